@@ -1,0 +1,25 @@
+# Every target uses the Firedrake that python3 can import, and otherwise builds one, once.
+RUN = tools/in-firedrake
+
+.PHONY: demo demos test test-all lint benchmarks firedrake
+
+demo:
+	@$(RUN) python3 -m firegoee mpc heat
+
+demos:
+	@$(RUN) python3 demos/run_all.py
+
+test:
+	@$(RUN) --extras test python3 -m pytest -n 2 --dist loadfile
+
+test-all:
+	@$(RUN) --extras test python3 -m pytest -n 2 --dist loadfile -m ""
+
+lint:
+	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports'
+
+benchmarks:
+	@$(RUN) python3 benchmarks/run.py
+
+firedrake:
+	@$(RUN) true

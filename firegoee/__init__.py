@@ -1,0 +1,70 @@
+"""Model predictive control of parabolic PDEs with goal-oriented error estimation.
+
+The names listed here, with `firegoee.plots` and `firegoee.models`, are the public interface.
+They load on first use, so that the command line starts without Firedrake.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from firegoee._errors import Error, InputError, SolverError, StorageError
+
+if TYPE_CHECKING:
+    from firegoee._api import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+__all__ = [  # noqa: F405
+    "Actuators",
+    "Adaptation",
+    "Boundary",
+    "Controller",
+    "Distributed",
+    "Doerfler",
+    "Error",
+    "Estimate",
+    "Feedback",
+    "FullCost",
+    "Goal",
+    "Grid",
+    "InputError",
+    "Maximum",
+    "Plant",
+    "Problem",
+    "Run",
+    "Solution",
+    "SolverError",
+    "StorageError",
+    "TruncatedCost",
+    "adapt",
+    "closed_loop",
+    "estimate",
+    "load",
+    "read_mesh",
+    "reduced_functional",
+    "save",
+    "solve",
+]
+
+
+def _require_firedrake() -> None:
+    if find_spec("firedrake") is None:
+        raise ImportError(
+            "firegoee needs Firedrake, which this Python cannot import. Activate a Firedrake "
+            "environment, use the Docker image firedrakeproject/firedrake-vanilla-default, or run "
+            "`make firedrake` in a firegoee checkout. See https://www.firedrakeproject.org/install"
+        )
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "models"):
+        return import_module(f"firegoee.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'firegoee' has no attribute {name!r}")
+    _require_firedrake()
+    return getattr(import_module("firegoee._api"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "models", "plots"]

@@ -1,0 +1,3 @@
+from firegoee._cli.main import main
+
+main()

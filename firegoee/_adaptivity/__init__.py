@@ -1,0 +1,1 @@
+"""Marking, refining and coarsening, and the solve-estimate-mark-refine loop."""

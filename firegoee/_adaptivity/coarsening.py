@@ -1,0 +1,75 @@
+"""Giving back the unknowns that buy little accuracy."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._adaptivity.refinement import Indicators
+from firegoee._grid import bisection
+from firegoee._grid.grid import Grid
+
+_CHEAP = 0.5  # coarsen where the error added per unknown saved is below this share of the mean
+
+
+def coarsen(
+    grid: Grid,
+    indicators: Indicators,
+    directions: Collection[str],
+    kept_times: np.ndarray,
+    tolerance: float,
+) -> tuple[Grid, Indicators]:
+    """A coarser grid, with the indicators carried over to it.
+
+    Meshes stay at least as fine as the grid's first, and the time points `kept_times` stay.
+    """
+    error = max(sum(map(indicators.size, directions)), tolerance / 2)
+    price = _CHEAP * error / grid._vertices.sum()
+    if "time" in directions:
+        grid, indicators = _merge_intervals(grid, indicators, kept_times, price)
+    if "space" in directions:
+        grid, indicators = _merge_cells(grid, indicators, price)
+    return grid, indicators
+
+
+def _merge_intervals(
+    grid: Grid, indicators: Indicators, kept_times: np.ndarray, price: float
+) -> tuple[Grid, Indicators]:
+    removable = np.ones(len(grid.times), dtype=bool)
+    removable[[i for i in map(grid._index_of, kept_times) if i is not None]] = False
+    steps, sizes, vertices = np.diff(grid.times), np.abs(indicators.time), grid._vertices
+    density = sizes / steps**2  # an interval's error grows with the square of its length
+    merged = np.maximum(density[:-1], density[1:]) * (steps[:-1] + steps[1:]) ** 2
+    cheap = merged - sizes[:-1] - sizes[1:] < price * np.minimum(vertices[:-1], vertices[1:])
+    starts, survivors, time = [], [], []
+    m = 0
+    while m < len(steps):
+        merge = bool(m < len(cheap) and cheap[m] and removable[m + 1])
+        starts.append(m)
+        survivors.append(m + int(merge and vertices[m + 1] > vertices[m]))
+        time.append(merged[m] if merge else sizes[m])
+        m += 1 + merge
+    if len(starts) == len(steps):
+        return grid, indicators
+    times, local = grid.times[[*starts, -1]], grid._local_meshes
+    stretch = np.diff(times) / steps[survivors]
+    owned = {new: old for new, old in enumerate(survivors) if old in local}
+    coarser = grid._derived(times, {new: local[old] for new, old in owned.items()})
+    cells = {new: indicators.cells[old] * stretch[new] for new, old in owned.items()}
+    return coarser, Indicators(
+        np.array(time),
+        indicators.space[survivors] * stretch,
+        _parallel.fetch(cells, coarser.local_intervals),
+    )
+
+
+def _merge_cells(grid: Grid, indicators: Indicators, price: float) -> tuple[Grid, Indicators]:
+    base, meshes, cells = grid._base.mesh, {}, {}
+    # Doubling a cell's size quadruples its error and saves most of its vertices.
+    saved_per_cell = (1 - 0.5**base.dimension) / (1, 2, 5)[base.dimension - 1]
+    for i, mesh in grid._local_meshes.items():
+        cheap = 3 * np.abs(indicators.cells[i]) < price * saved_per_cell
+        meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)
+        cells[i] = np.add.reduceat(indicators.cells[i], np.searchsorted(mesh.keys, meshes[i].keys))
+    coarser = grid._derived(grid.times, meshes)
+    return coarser, indicators._replace(cells=_parallel.fetch(cells, coarser.local_intervals))

@@ -1,0 +1,53 @@
+"""Validation of plain numbers, and the size limits."""
+
+import math
+import operator
+from typing import Any
+
+from firegoee._errors import InputError
+
+MAX_CELLS = 2**22  # in one mesh
+MAX_TIMES = 100_001
+MAX_DOFS = 20_000_000  # state unknowns in one grid, per MPI rank
+MAX_ACTUATORS = 64
+
+
+def finite(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}.") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} is {number}; it must be finite.")
+    return number
+
+
+def positive(value: Any, name: str) -> float:
+    number = finite(value, name)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be a whole number, not {value!r}.") from None
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}.")
+    if most is not None:
+        within_limit(number, most, name)
+    return number
+
+
+def within_limit(size: int, limit: int, name: str) -> None:
+    if size > limit:
+        raise InputError(f"{name} is {size:,}, past the size limit of {limit:,}. Ask for less.")
+
+
+def instance(value: Any, kind: type, name: str, example: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {example}, not {type(value).__name__}.")

@@ -1,0 +1,63 @@
+"""`firegoee check`: the forms' shapes, one coarse solve, and Taylor tests."""
+
+import numpy as np
+
+import firegoee as fg
+from firegoee import _parallel
+from firegoee._cli.setup import Setup
+from firegoee._lagrangian.tape import TapedFunctional
+
+
+def run_checks(setup: Setup) -> dict[str, str]:
+    """What each check found. A failed one raises."""
+    problem, symbols = setup.problem, setup.problem._symbols
+    setup.plant()._check_fits(symbols)
+    grid = setup.grid().with_times([setup.tau])
+    solution = fg.solve(problem, grid, solver_parameters=setup.solver_parameters)
+    estimate = fg.estimate(solution, setup.goal)
+    kind = "linear-quadratic" if solution._discretisation.model.is_quadratic else "nonlinear"
+    return {
+        "forms": f"{kind}; {symbols.components} state component(s), "
+        f"{type(problem.control).__name__} control with {problem.control._components}",
+        "solve": f"cost {solution.cost:.6g} on {solution.grid.dofs} unknowns, "
+        f"{solution.stats.newton_iterations} Newton step(s)",
+        **_taylor_tests(solution),
+        "estimate": f"time error {estimate.time_error:+.1e}, space error {estimate.space_error:+.1e}",
+    }
+
+
+def _taylor_tests(solution: fg.Solution) -> dict[str, str]:
+    discretisation, scaling = solution._discretisation, solution._newton.scaling
+    random = np.random.default_rng(0)
+    typical = scaling.size(solution._y) / _parallel.total(discretisation.size) ** 0.5 or 1.0
+    size = np.abs(solution._y) + 0.01 * typical * scaling.unit
+    # Off the solution, where symmetry may hide a fault, and upwards, where roots stay real.
+    y = solution._y + 0.05 * size * random.random(discretisation.size)
+    direction = size * random.random(discretisation.size)
+    lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
+    value, slope = lagrangian.value, _parallel.dot(lagrangian.derivative(), direction)
+    curvature = _parallel.dot(lagrangian.hessian(direction), direction)
+    lengths, values = 0.02 * 0.5 ** np.arange(5), []
+    for length in lengths:
+        lagrangian.move_to(y + length * direction)
+        values.append(lagrangian.value)
+    first = np.array(values) - value - lengths * slope
+    noise = 1e-11 * (abs(value) + abs(slope) + abs(curvature))
+    findings = {}
+    for name, remainders, expected in (
+        ("gradient", first, 2),
+        ("Hessian", first - lengths**2 * curvature / 2, 3),
+    ):
+        clear = np.abs(remainders[~(np.abs(remainders) <= noise)])
+        if len(clear) < 2:
+            findings[name] = "Taylor remainder at round-off"
+            continue
+        order = np.log2(clear[:-1] / clear[1:]).max()
+        if not order > expected - 0.25:
+            raise fg.InputError(
+                f"The Taylor test of the {name} shows order {order:.2f}, not {expected}. The forms "
+                "must be twice differentiable in x and u: smooth any abs, sign, max_value or "
+                "conditional of them."
+            )
+        findings[name] = f"Taylor remainder of order {order:.2f}"
+    return findings

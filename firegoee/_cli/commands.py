@@ -1,0 +1,119 @@
+"""What the commands do. Each returns its JSON summary, and a function that prints it for people."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import firegoee as fg
+from firegoee import _parallel
+from firegoee._cli import display, plugins
+from firegoee._cli.check import run_checks
+from firegoee._cli.setup import Setup
+from firegoee._results.directory import Directory, summary_of
+
+Outcome = tuple[dict[str, Any], Callable[[], None]]
+
+
+def mpc(
+    problem: str,
+    output: Path | None,
+    overwrite: bool,
+    resume: bool,
+    plots: bool,
+    warm_start: bool,
+    on_failure: str,
+    **options: Any,
+) -> Outcome:
+    plugin = plugins.load(problem)
+    setup = Setup(plugin, **options)
+    steps = setup.values.get("steps", 4)
+    with display.progress(steps) as reporter:
+
+        def before_step(t: float) -> None:
+            reporter.before_step(t)
+            if hasattr(plugin, "before_step"):
+                plugin.before_step(t)
+
+        controller = fg.Controller(
+            setup.problem,
+            setup.horizon,
+            setup.tau,
+            goal=setup.goal,
+            refine=setup.refine,
+            grid=setup.grid(),
+            warm_start=warm_start,
+            on_failure="raise" if on_failure == "stop" else on_failure,
+            monitor=reporter.cycle,
+            solver_parameters=setup.solver_parameters,
+            **setup.limits,
+        )
+        run = fg.closed_loop(
+            controller,
+            setup.plant(),
+            steps,
+            output=output,
+            resume=resume,
+            overwrite=overwrite,
+            plots=plots,
+            before_step=before_step,
+        )
+
+    def show() -> None:
+        display.show_run(run)
+        if output:
+            print(f"Saved in {output}")
+
+    return {"problem": problem} | summary_of(run), show
+
+
+def solve(
+    problem: str, output: Path | None, overwrite: bool, plots: bool, **options: Any
+) -> Outcome:
+    setup = Setup(plugins.load(problem), **options)
+    if output:
+        with _parallel.failing_together():
+            Directory.check_vacant(output, overwrite)
+    with display.progress() as reporter:
+        result = fg.adapt(
+            setup.problem,
+            setup.grid(),
+            setup.goal,
+            refine=setup.refine,
+            monitor=reporter.cycle,
+            solver_parameters=setup.solver_parameters,
+            **setup.limits,
+        )
+        if output:
+            fg.save(result, output, overwrite=overwrite, plots=plots)
+    grid, estimate = result.solution.grid, result.estimate
+    summary = {
+        "problem": problem,
+        "cost": result.solution.cost,
+        "value": estimate.value,
+        "time_error": estimate.time_error,
+        "space_error": estimate.space_error,
+        "times": grid.times.tolist(),
+        "dofs": grid.interval_dofs.tolist(),
+        "seconds": sum(cycle.seconds for cycle in result.history),
+        "stopped": result.stopped,
+        "history": [asdict(cycle) for cycle in result.history],
+    }
+    return summary, lambda: display.show_adaptation(result)
+
+
+def check(problem: str) -> Outcome:
+    findings = run_checks(Setup(plugins.load(problem), "both", "truncated"))
+    lines = [f"ok  {name}: {finding}" for name, finding in findings.items()]
+    summary = {"problem": problem, "ok": True, "checks": findings}
+    return summary, lambda: print(*lines, f"{problem} is well formed.", sep="\n")
+
+
+def plot(directory: Path) -> Outcome:
+    from firegoee._results.gallery import draw_all  # Matplotlib is slow to import
+
+    files = []
+    with _parallel.failing_together():
+        if _parallel.is_root():
+            files = [str(file) for file in draw_all(fg.load(directory), directory / "plots")]
+    return {"files": files}, lambda: print(*files, sep="\n")

@@ -1,0 +1,70 @@
+"""Settings from the command line, then the plugin's `defaults`, then our own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import firegoee as fg
+from firegoee import _checks
+from firegoee._grid.link import link
+
+_MODES = ("time", "space", "both", "none")
+_LIMITS = ("max_times", "max_dofs", "tolerance")
+_NAMES = (*_LIMITS, "deadline", "steps", "times", "refinements", "plant_refinements", "substeps")
+_PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
+
+
+class Setup:
+    def __init__(self, plugin: Any, refine: str, goal: str, **given: Any) -> None:
+        self._plugin, self.problem, self.refine = plugin, plugin.problem, refine
+        given = {name: value for name, value in given.items() if value is not None}
+        defaults = _defaults(plugin, refine)
+        if any(name in given for name in _LIMITS):
+            defaults = {name: value for name, value in defaults.items() if name not in _LIMITS}
+        self._given, self.values = given, defaults | given
+        horizon = given.get("horizon", getattr(plugin, "horizon", 10.0))
+        self.horizon = _checks.positive(horizon, "horizon")
+        truncated = fg.TruncatedCost(given.get("tau", getattr(plugin, "tau", self.horizon / 20)))
+        truncated._support(np.array([0, self.horizon]))
+        self.tau = truncated.tau
+        self.goal = truncated if goal == "truncated" else fg.FullCost()
+        self.limits = {name: self.values.get(name) for name in (*_LIMITS, "deadline")}
+        self.solver_parameters = getattr(plugin, "solver_parameters", None)
+
+    def grid(self) -> fg.Grid:
+        times = self.values.get("times", 5 if self.refine in ("time", "both") else 41)
+        times = _checks.count(times, "times", least=2, most=_checks.MAX_TIMES)
+        mesh = link(self.problem.mesh).uniformly_refined(self.values.get("refinements", 0)).source
+        return fg.Grid(mesh, np.linspace(0, self.horizon, times))
+
+    def plant(self) -> fg.Plant:
+        plant = getattr(self._plugin, "plant", self.problem)
+        if isinstance(plant, fg.Plant):
+            refinements, substeps, problem = plant.refinements, plant.substeps, plant.problem
+            chosen = self._given
+        else:
+            _checks.instance(plant, fg.Problem, "The plugin's `plant`", "a Plant or a Problem")
+            mesh = link(plant.mesh).mesh
+            refinements = sum(
+                len(mesh.cells) << mesh.dimension * n <= _PLANT_CELLS for n in range(1, 6)
+            )
+            substeps, problem, chosen = 50, plant, self.values
+        return fg.Plant(
+            problem,
+            refinements=chosen.get("plant_refinements", refinements),
+            substeps=chosen.get("substeps", substeps),
+        )
+
+
+def _defaults(plugin: Any, refine: str) -> dict[str, Any]:
+    table = getattr(plugin, "defaults", {})
+    example = 'a dict such as {"max_dofs": 5000, "time": {"times": 3}}'
+    _checks.instance(table, Mapping, "The plugin's `defaults`", example)
+    _checks.instance(table.get(refine, {}), Mapping, f"`defaults[{refine!r}]`", "a dict")
+    defaults = {name: value for name, value in table.items() if name not in _MODES}
+    defaults |= table.get(refine, {})
+    for name in defaults:
+        if name not in _NAMES:
+            raise fg.InputError(f"The plugin's `defaults` has {name!r}. Use: {', '.join(_NAMES)}.")
+    return defaults

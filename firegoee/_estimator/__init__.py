@@ -1,0 +1,1 @@
+"""The dual weighted residual estimate of the error in a goal."""

@@ -1,0 +1,178 @@
+"""Meshes as plain arrays.
+
+Adaptivity makes hundreds of meshes per control step, and a Firedrake mesh with its spaces costs
+more than solving on it. So meshes stay arrays until the user asks for one (see `link`).
+
+Every mesh is a set of leaves in the binary trees that bisection grows from the cells of a root
+mesh. A cell's `key` is its root cell's number followed by one bit per bisection, left-aligned.
+Cells are sorted by key and vertices by coordinates, so equal meshes have equal arrays whatever
+their history, and they are one object.
+"""
+
+import hashlib
+from functools import cached_property
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from firegoee._grid import simplices
+from firegoee._problem.meshes import Markers, check_tags
+
+PATH_BITS = 40
+
+_meshes: WeakValueDictionary[str, "Mesh"] = WeakValueDictionary()
+
+
+class Root(NamedTuple):
+    """The tags of an unrefined mesh, as masks over its cells and over its cells' facets."""
+
+    fingerprint: str
+    cell_tags: dict[int, np.ndarray]
+    facet_tags: dict[int, np.ndarray]
+    exterior: np.ndarray
+
+
+class Mesh:
+    """A conforming simplex mesh. Make one with `root_mesh` or by bisection."""
+
+    def __init__(
+        self,
+        root: Root,
+        fingerprint: str,
+        points: np.ndarray,
+        cells: np.ndarray,
+        keys: np.ndarray,
+        depths: np.ndarray,
+        facet_origins: np.ndarray,
+    ) -> None:
+        self.root = root
+        self.fingerprint = fingerprint
+        self.points = points
+        self.cells = cells
+        self.keys = keys
+        self.depths = depths
+        self.facet_origins = facet_origins  # the root cell's facet that holds a facet, or -1
+        self.dimension: int = points.shape[1]
+        self.exported: Any = None  # the Firedrake twin, once there is one
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays = self.points, self.cells, self.keys, self.depths, self.facet_origins
+        return interned, (self.root, *arrays)
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        return self.points[self.cells]
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return simplices.volumes(self.corners)
+
+    @cached_property
+    def root_cells(self) -> np.ndarray:
+        return self.keys >> PATH_BITS
+
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        return simplices.barycentric_gradients(self.corners)
+
+    def barycentric(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Coordinates of the points `points[i]` in cell `cells[i]`."""
+        return simplices.barycentric(self.corners[cells, 0], self.gradients[cells], points)
+
+    def _edge_codes(self, vertices: np.ndarray) -> np.ndarray:
+        first, second = simplices.local_edges(vertices.shape[1]).T
+        return vertices[:, first] * len(self.points) + vertices[:, second]
+
+    @cached_property
+    def _edge_numbering(self) -> tuple[np.ndarray, np.ndarray]:
+        codes, numbers = np.unique(self._edge_codes(self.cells), return_inverse=True)
+        return codes, numbers.reshape(len(self.cells), -1)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        return np.stack(np.divmod(self._edge_numbering[0], len(self.points)), axis=1)
+
+    @property
+    def cell_edges(self) -> np.ndarray:
+        return self._edge_numbering[1]
+
+    def edges_of(self, vertices: np.ndarray) -> np.ndarray:
+        """Edge numbers of cells or facets given by their sorted vertices."""
+        return np.searchsorted(self._edge_numbering[0], self._edge_codes(vertices))
+
+    def cell_mask(self, markers: Markers) -> np.ndarray:
+        if markers is None:
+            return np.ones(len(self.cells), dtype=bool)
+        check_tags(markers, self.root.cell_tags, "cell", "The problem")
+        return np.any([self.root.cell_tags[tag] for tag in markers], axis=0)[self.root_cells]
+
+    def facet_mask(self, markers: Markers) -> np.ndarray:
+        """Which facets of each cell carry one of the tags; for None, lie on the boundary."""
+        on_root = self.root.exterior
+        if markers is not None:
+            check_tags(markers, self.root.facet_tags, "facet", "The problem")
+            on_root = np.any([self.root.facet_tags[tag] for tag in markers], axis=0)
+        return on_root[self.root_cells[:, None], self.facet_origins] & (self.facet_origins >= 0)
+
+    def facet_vertices(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        return self.cells[cells[:, None], simplices.local_facets(self.dimension + 1)[facets]]
+
+    def region(self, kind: str, markers: Markers) -> tuple[np.ndarray, np.ndarray]:
+        """The cells and local facets that a measure covers, with one column per side."""
+        if kind == "cell":
+            cells = np.flatnonzero(self.cell_mask(markers))[:, None]
+            return cells, np.zeros_like(cells)
+        if kind == "exterior_facet":
+            cells, facets = np.nonzero(self.facet_mask(markers) & self.facet_mask(None))
+            return cells[:, None], facets[:, None]
+        pairs = facet_pairs(self.cells)
+        if markers is not None:
+            pairs = pairs[self.facet_mask(markers).ravel()[pairs[:, 0]]]
+        return np.divmod(pairs, self.dimension + 1)
+
+
+def facet_pairs(cells: np.ndarray) -> np.ndarray:
+    """Both sides of every interior facet, each as cell * (dimension + 1) + local facet."""
+    facets = cells[:, simplices.local_facets(cells.shape[1])].reshape(cells.size, -1)
+    order = simplices.row_order(facets)
+    shared = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+    return np.stack([order[shared], order[shared + 1]], axis=1)
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.blake2b(digest_size=16)
+    for part in parts:
+        hashed.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return hashed.hexdigest()
+
+
+def interned(
+    root: Root,
+    points: np.ndarray,
+    cells: np.ndarray,
+    keys: np.ndarray,
+    depths: np.ndarray,
+    facet_origins: np.ndarray,
+) -> Mesh:
+    """The one mesh with these canonically ordered arrays."""
+    fingerprint = digest(root.fingerprint, keys)
+    return _meshes.setdefault(
+        fingerprint, Mesh(root, fingerprint, points, cells, keys, depths, facet_origins)
+    )
+
+
+def root_mesh(
+    points: np.ndarray,
+    cells: np.ndarray,
+    cell_tags: dict[int, np.ndarray],
+    facet_tags: dict[int, np.ndarray],
+) -> Mesh:
+    """An unrefined mesh from sorted points, and sorted cells of sorted vertices."""
+    exterior = np.ones(cells.shape, dtype=bool)
+    exterior.flat[facet_pairs(cells).ravel()] = False
+    tags = [part for kind in (cell_tags, facet_tags) for item in kind.items() for part in item]
+    root = Root(digest(points, cells, *tags), cell_tags, facet_tags, exterior)
+    keys = np.arange(len(cells), dtype=np.int64) << PATH_BITS
+    origins = np.tile(np.arange(cells.shape[1], dtype=np.int8), (len(cells), 1))
+    return interned(root, points, cells, keys, np.zeros(len(cells), dtype=np.int64), origins)

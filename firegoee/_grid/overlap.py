@@ -1,0 +1,144 @@
+"""Where two meshes of one domain meet: their common refinement, and point location."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from firegoee._errors import InputError
+from firegoee._grid import simplices
+from firegoee._grid.mesh import Mesh
+
+ROUND_OFF = 1e-11  # in barycentric coordinates
+
+
+class Overlap(NamedTuple):
+    """Simplices that tile the domain, each inside one cell of both meshes."""
+
+    corners: np.ndarray
+    first_cells: np.ndarray
+    second_cells: np.ndarray
+
+
+def related(first: Mesh, second: Mesh) -> bool:
+    return first.root.fingerprint == second.root.fingerprint
+
+
+def overlap(first: Mesh, second: Mesh) -> Overlap:
+    if not related(first, second):
+        return _intersections(first, second)
+    keys = np.union1d(first.keys, second.keys)
+    a, b = (np.searchsorted(mesh.keys, keys, side="right") - 1 for mesh in (first, second))
+    first_is_finer = first.depths[a] >= second.depths[b]
+    corners = np.where(first_is_finer[:, None, None], first.corners[a], second.corners[b])
+    return Overlap(corners, a, b)
+
+
+def _intersections(first: Mesh, second: Mesh) -> Overlap:
+    """Clip the cells of `second` by the facets of the cells of `first` that they touch."""
+    a, b = _touching_boxes(first.corners, second.corners)
+    pieces = first.barycentric(a, second.corners[b])
+    pieces[np.abs(pieces) < ROUND_OFF] = 0
+    pairs = np.flatnonzero(_largest(pieces).min(axis=1) > 0)
+    pieces = pieces[pairs]
+    for facet in range(first.dimension + 1):
+        pieces, pairs = _clipped(pieces, pairs, facet)
+    a, b = a[pairs], b[pairs]
+    shares = np.abs(np.linalg.det(pieces))
+    covered = float(shares @ first.volumes[a])
+    sizes = first.volumes.sum(), second.volumes.sum()
+    if max(abs(covered / size - 1) for size in sizes) > 1e-7:
+        raise InputError(
+            f"Two meshes do not cover the same domain: their sizes are {sizes[0]:.8g} and "
+            f"{sizes[1]:.8g}, and they share {covered:.8g}. Use meshes of one domain."
+        )
+    solid = shares > 0
+    return Overlap(pieces[solid] @ first.corners[a[solid]], a[solid], b[solid])
+
+
+def _clipped(pieces: np.ndarray, pairs: np.ndarray, facet: int) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of the pieces on which barycentric coordinate `facet` is positive."""
+    kept = []
+    while True:
+        heights = pieces[:, :, facet]
+        above, below = _largest(heights) > 0, _largest(-heights) > 0
+        kept.append((pieces[above & ~below], pairs[above & ~below]))
+        cut = above & below
+        if not cut.any():
+            return np.concatenate([k[0] for k in kept]), np.concatenate([k[1] for k in kept])
+        pieces, pairs, heights = pieces[cut], pairs[cut], heights[cut]
+        rows, high, low = np.arange(len(pieces)), heights.argmax(axis=1), heights.argmin(axis=1)
+        top, bottom = heights[rows, high, None], heights[rows, low, None]
+        crossing = (top * pieces[rows, low] - bottom * pieces[rows, high]) / (top - bottom)
+        crossing[np.abs(crossing) < ROUND_OFF] = 0
+        pieces, pairs = np.concatenate([pieces, pieces]), np.concatenate([pairs, pairs])
+        pieces[rows, low] = pieces[len(rows) + rows, high] = crossing
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """The maximum over axis 1; NumPy's own is slow on so short an axis."""
+    result = values[:, 0]
+    for i in range(1, values.shape[1]):
+        result = np.maximum(result, values[:, i])
+    return result
+
+
+def _touching_boxes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of point sets whose bounding boxes touch."""
+    boxes = [(_largest(corners), -_largest(-corners)) for corners in (first, second)]
+    (centres_a, radii_a), (centres_b, radii_b) = (((h + m) / 2, (h - m) / 2) for h, m in boxes)
+    slack = 1 + 1e-7
+    found = []
+    trees_b = _trees_by_size(centres_b, radii_b)
+    for members_a, tree_a, radius_a in _trees_by_size(centres_a, radii_a):
+        for members_b, tree_b, radius_b in trees_b:
+            reach = slack * (radius_a + radius_b)
+            near = tree_a.sparse_distance_matrix(tree_b, reach, p=np.inf, output_type="ndarray")
+            found.append((members_a[near["i"]], members_b[near["j"]]))
+    a, b = (np.concatenate(side) for side in zip(*found, strict=True))
+    touching = (
+        _largest(np.abs(centres_a[a] - centres_b[b]) - slack * (radii_a[a] + radii_b[b])) <= 0
+    )
+    return a[touching], b[touching]
+
+
+def _trees_by_size(
+    centres: np.ndarray, radii: np.ndarray
+) -> list[tuple[np.ndarray, cKDTree, float]]:
+    """One search tree per size class, so that large cells do not widen every search."""
+    radius = _largest(radii)
+    classes = np.frexp(radius)[1]
+    groups = [np.flatnonzero(classes == size) for size in np.unique(classes)]
+    return [(group, cKDTree(centres[group]), radius[group].max()) for group in groups]
+
+
+def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell that holds each point, and the point's barycentric coordinates there."""
+    cells, owners = _touching_boxes(mesh.corners, points[:, None])
+    coordinates = mesh.barycentric(cells, points[owners, None])[:, 0]
+    outside = _largest(-coordinates)
+    order = np.lexsort((outside, owners))
+    best = order[np.unique(owners[order], return_index=True)[1]]
+    if len(best) < len(points) or outside[best].max() > 1e-6:
+        raise InputError(
+            "Two meshes do not cover the same domain: points of one lie outside the other. "
+            "Use meshes of one domain."
+        )
+    return cells[best], coordinates[best]
+
+
+def interpolate(values: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
+    """P1 values, one row per vertex of `source`, at the vertices of `target`."""
+    if source is target:
+        return values
+    if related(source, target):
+        corners, cells, target_cells = overlap(source, target)
+        piece, local, _ = np.nonzero(
+            (target.corners[target_cells][:, :, None] == corners[:, None]).all(axis=3)
+        )
+        hosts = np.empty(len(target.points), dtype=int)
+        hosts[target.cells[target_cells[piece], local]] = cells[piece]
+        weights = source.barycentric(hosts, target.points[:, None])[:, 0]
+    else:
+        hosts, weights = locate(source, target.points)
+    return np.einsum("vi,vic->vc", weights, values[source.cells[hosts]])

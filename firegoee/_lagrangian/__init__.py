@@ -1,0 +1,1 @@
+"""The discrete Lagrangian: element kernels, interval functionals, and their pyadjoint tape."""

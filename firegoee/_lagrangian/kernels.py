@@ -1,0 +1,142 @@
+"""Firedrake's element kernels, run on any batch of simplices.
+
+A kernel sees only corner coordinates and local values, so a form compiled once on the user's
+mesh serves every refinement of it. This is the one module that calls TSFC and PyOP2 directly.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import version
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import tsfc
+import ufl
+from pyop2 import op2
+from pyop2.caching import memory_and_disk_cache
+from pyop2.global_kernel import compile_global_kernel
+from tsfc import kernel_args
+from tsfc.ufl_utils import extract_firedrake_constants
+
+from firegoee import _parallel
+from firegoee._errors import InputError
+from firegoee._grid.mesh import Mesh
+from firegoee._problem.forms import region_of
+from firegoee._problem.meshes import Markers
+
+
+class Patch:
+    """Simplices, or their facets, to integrate over. Each lies in the cell `cells` of `mesh`.
+
+    Arrays have one row per simplex or facet and one column per side.
+    """
+
+    def __init__(
+        self, mesh: Mesh, cells: np.ndarray, facets: np.ndarray, corners: np.ndarray | None = None
+    ) -> None:
+        self.mesh, self.cells, self.facets = mesh, cells, facets
+        self.corners = mesh.corners[cells] if corners is None else np.ascontiguousarray(corners)
+        # On intervals, Firedrake's facet i is vertex i, not the one opposite.
+        self.facet_numbers = (1 - facets if mesh.dimension == 1 else facets).astype(np.uint32)
+        self.carried: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()
+
+
+class _Generated(NamedTuple):
+    loop: op2.GlobalKernel
+    shape: tuple[int, ...]
+    inputs: list[tuple[Any, ...]]
+
+
+@cache
+def _firedrake_version() -> str:
+    return version("firedrake")
+
+
+def _cache_key(form: ufl.Form) -> tuple[Any, ...]:
+    shapes = tuple(constant.ufl_shape for constant in extract_firedrake_constants(form))
+    return "firegoee kernel 1", _firedrake_version(), form.signature(), shapes
+
+
+@memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: _parallel.space_comm())
+def _generate(form: ufl.Form) -> list[_Generated]:
+    generated = []
+    for kernel in tsfc.compile_form(form, prefix="firegoee"):
+        if kernel.ast is None:
+            continue
+        coefficients = ((n, part) for n, parts in kernel.coefficient_numbers for part in parts)
+        constants = iter(range(len(kernel.arguments)))
+        inputs: list[tuple[Any, ...]] = []
+        arguments = [op2.DatKernelArg(kernel.arguments[0].loopy_arg.shape)]
+        for argument in kernel.arguments[1:]:
+            shared = False
+            match argument:
+                case kernel_args.CoordinatesKernelArg():
+                    inputs.append(("corners",))
+                case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
+                    inputs.append(("facet_numbers",))
+                case kernel_args.ConstantKernelArg():
+                    inputs.append(("constant", next(constants)))
+                    shared = True
+                case kernel_args.CoefficientKernelArg():
+                    number, part = next(coefficients)
+                    inputs.append(("coefficient", number, part))
+                    element = form.coefficients()[number].ufl_element()
+                    shared = element.family() == "Real"
+                case _:
+                    raise InputError(
+                        f"Forms that need a {type(argument).__name__} are unsupported."
+                    )
+            kind = op2.GlobalKernelArg if shared else op2.DatKernelArg
+            arguments.append(kind(argument.loopy_arg.shape))
+        accesses = (op2.INC,) + (op2.READ,) * len(inputs)
+        local = op2.Kernel(kernel.ast, kernel.name, accesses=accesses)
+        shape = kernel.arguments[0].loopy_arg.shape
+        generated.append(_Generated(op2.GlobalKernel(local, arguments), shape, inputs))
+    return generated
+
+
+class Kernel:
+    """The element tensors of a form's integrals over one region."""
+
+    def __init__(self, kind: str, markers: Markers, form: ufl.Form, generated: _Generated) -> None:
+        self.kind, self.markers = kind, markers
+        self._shape = generated.shape
+        self._run = compile_global_kernel(generated.loop, _parallel.space_comm())
+        self.inputs = [_resolved(form, *source) for source in generated.inputs]
+
+    def __call__(self, patch: Patch, values: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """One tensor per row of the patch. `values(terminal)` gives local values, row by row."""
+        arrays = [np.zeros((len(patch.cells), *self._shape))]
+        for source in self.inputs:
+            array = getattr(patch, source) if isinstance(source, str) else values(source)
+            arrays.append(np.ascontiguousarray(array))
+        self._run(0, len(patch.cells), *(array.ctypes.data for array in arrays))
+        return arrays[0]
+
+
+def _resolved(form: ufl.Form, source: str, number: int = 0, part: int = 0) -> Any:
+    if source == "constant":
+        return extract_firedrake_constants(form)[number]
+    if source == "coefficient":
+        coefficient = form.coefficients()[number]
+        return coefficient.subfunctions[part] if hasattr(coefficient, "dat") else coefficient
+    return source
+
+
+def compile_form(form: ufl.Form) -> list[Kernel]:
+    """One kernel for each region on which the form is not zero."""
+    regions = defaultdict(list)
+    for integral in form.integrals():
+        regions[region_of(integral)].append(integral.reconstruct(subdomain_id="everywhere"))
+    parts = {region: ufl.Form(integrals) for region, integrals in regions.items()}
+    return [
+        Kernel(*region, part, generated)
+        for region, part in parts.items()
+        for generated in _generate(part)
+    ]
+
+
+def uses(kernels: list[Kernel], terminal: Any) -> bool:
+    return any(source is terminal for kernel in kernels for source in kernel.inputs)

@@ -1,0 +1,202 @@
+"""A form of (t, x, u, adjoint) and its derivatives, differentiated and compiled once."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import finat.ufl
+import numpy as np
+import ufl
+from scipy import sparse
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from firegoee._lagrangian.data import Data
+from firegoee._lagrangian.kernels import Kernel, compile_form, uses
+from firegoee._lagrangian.space import Space, SpacePatch
+from firegoee._problem.symbols import Symbols
+
+# Operators that are linear in all their operands together.
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+def polynomial_degree(form: ufl.Form, unknowns: tuple[Any, ...]) -> float:
+    """The form's degree in the unknowns; infinite if it is not a polynomial in them.
+
+    The Hessian cannot tell: that of `abs(x)` is constant too.
+    """
+    degrees: dict[Any, float] = {}
+    for integral in form.integrals():
+        for node in unique_post_traversal(integral.integrand()):
+            of = [degrees[operand] for operand in node.ufl_operands]
+            if not any(of):
+                degrees[node] = any(node is unknown for unknown in unknowns)
+            elif isinstance(node, _LINEAR):
+                degrees[node] = max(of)
+            elif isinstance(node, classes.Product):
+                degrees[node] = sum(of)
+            elif isinstance(node, classes.Division) and not of[1]:
+                degrees[node] = of[0]
+            elif isinstance(node, classes.Conditional) and not of[0]:
+                degrees[node] = max(of)
+            elif isinstance(node, classes.Power) and node.ufl_operands[1] in (2, 2.0):
+                degrees[node] = 2 * of[0]
+            else:
+                degrees[node] = np.inf
+    return max((degrees[integral.integrand()] for integral in form.integrals()), default=0)
+
+
+class Derivatives:
+    """The kernels of a functional and of its derivatives with respect to (x, u, adjoint)."""
+
+    def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
+        self.form, self.symbols = form, symbols
+        self.is_quadratic = polynomial_degree(form, symbols.fields) <= 2
+        self.depends_on_time = symbols.t in form.coefficients()
+
+    def _along_argument(self, form: ufl.Form, number: int, degree: int = 1) -> ufl.Form:
+        symbols = self.symbols
+        state = symbols.lagrange(symbols.shape, degree)
+        control = symbols.lagrange(symbols.u.ufl_shape, 0 if symbols.has_actuators else degree)
+        argument = ufl.Argument(
+            symbols.space(finat.ufl.MixedElement([state, control, state])), number
+        )
+        entries = iter(argument[i] for i in range(argument.ufl_shape[0]))
+        directions = [
+            ufl.as_vector([next(entries) for _ in range(field.ufl_shape[0])])
+            if field.ufl_shape
+            else next(entries)
+            for field in symbols.fields
+        ]
+        return ufl.derivative(form, symbols.fields, directions)
+
+    @cached_property
+    def value(self) -> list[Kernel]:
+        return compile_form(self.form)
+
+    @cached_property
+    def gradient(self) -> list[Kernel]:
+        return compile_form(self._along_argument(self.form, 0))
+
+    @cached_property
+    def hessian(self) -> list[Kernel]:
+        return compile_form(self._along_argument(self._along_argument(self.form, 0), 1))
+
+    @cached_property
+    def has_constant_hessian(self) -> bool:
+        return self.is_quadratic and not uses(self.hessian, self.symbols.t)
+
+    @cached_property
+    def _bubble_form(self) -> ufl.Form:
+        """The gradient tested with P2, with a quadrature rule that is one degree higher."""
+        integrals = [
+            i.reconstruct(
+                metadata={"quadrature_degree": max(i.metadata()["quadrature_degree"], 1) + 1}
+            )
+            for i in self.form.integrals()
+        ]
+        return self._along_argument(ufl.Form(integrals), 0, degree=2)
+
+    @cached_property
+    def bubble_gradient(self) -> list[Kernel]:
+        return compile_form(self._bubble_form)
+
+    @cached_property
+    def bubble_hessian(self) -> list[Kernel]:
+        symbols = self.symbols
+        return compile_form(ufl.derivative(self._bubble_form, symbols.fields, symbols.directions))
+
+
+class Term:
+    """A functional with frozen data, to evaluate on any space, at time `t` and unknowns `y`."""
+
+    def __init__(self, derivatives: Derivatives, data: Data) -> None:
+        self.derivatives, self.data = derivatives, data
+
+    def _tensors(
+        self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
+    ) -> Iterator[tuple[SpacePatch, np.ndarray]]:
+        symbols = self.derivatives.symbols
+        bound = {
+            id(symbol): (padded, field)
+            for vector, names in zip(vectors, (symbols.fields, symbols.directions), strict=False)
+            for padded in [np.append(vector, 0.0)]
+            for field, symbol in enumerate(names)
+        }
+        for kernel in kernels:
+            patch = space.patch(kernel.kind, kernel.markers)
+
+            def values(terminal: Any, patch: SpacePatch = patch) -> np.ndarray:
+                if id(terminal) in bound:
+                    vector, field = bound[id(terminal)]
+                    return vector.take(patch.fields[field])
+                return (
+                    np.array([t], float) if terminal is symbols.t else self.data.on(patch, terminal)
+                )
+
+            if len(patch.cells):
+                yield patch, kernel(patch, values)
+
+    def value(self, space: Space, t: float, y: np.ndarray) -> float:
+        return float(sum(a.sum() for _, a in self._tensors(self.derivatives.value, space, t, y)))
+
+    def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
+        if self.derivatives.is_quadratic and not self.derivatives.depends_on_time:
+            kept = space.kept.setdefault(self, {})
+            if "offset" not in kept:
+                kept["offset"] = self._gradient(space, t, np.zeros(space.size))
+            return self.hessian(space, t, y) @ y + kept["offset"]
+        return self._gradient(space, t, y)
+
+    def _gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
+        total = np.zeros(space.size + 1)
+        for patch, tensors in self._tensors(self.derivatives.gradient, space, t, y):
+            total += np.bincount(patch.positions.ravel(), tensors.ravel(), len(total))
+        return total[:-1]
+
+    def hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
+        if not self.derivatives.has_constant_hessian:
+            return self._hessian(space, t, y)
+        kept = space.kept.setdefault(self, {})
+        if "hessian" not in kept:
+            kept["hessian"] = self._hessian(space, t, y)
+        return kept["hessian"]
+
+    def _hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
+        entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
+        for patch, tensors in self._tensors(self.derivatives.hessian, space, t, y):
+            rows, columns = np.nonzero(tensors.any(axis=0))  # most blocks are empty
+            local = tensors[:, rows, columns], patch.positions[:, rows], patch.positions[:, columns]
+            entries.append((local[0].ravel(), local[1].ravel(), local[2].ravel()))
+        values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(space.size + 1,) * 2)
+        matrix.resize((space.size, space.size))
+        return matrix
+
+    def bubble_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
+        """The gradient tested with the edge functions."""
+        return self._on_edges(self.derivatives.bubble_gradient, space, t, y)
+
+    def bubble_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """The Hessian applied to `dy`, tested with the edge functions."""
+        return self._on_edges(self.derivatives.bubble_hessian, space, t, y, dy)
+
+    def _on_edges(
+        self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
+    ) -> np.ndarray:
+        total = np.zeros(space.edges.size + 1)
+        for patch, tensors in self._tensors(kernels, space, t, *vectors):
+            positions = patch.bubble_positions(space.edges)
+            total += np.bincount(positions.ravel(), tensors.ravel(), len(total))
+        return total[:-1]

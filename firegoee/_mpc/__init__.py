@@ -1,0 +1,1 @@
+"""The controller, the simulated plant, and the record of a closed loop."""

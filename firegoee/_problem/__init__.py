@@ -1,0 +1,1 @@
+"""What the user writes: problems, controls, goals and mesh files."""

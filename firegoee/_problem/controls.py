@@ -1,0 +1,102 @@
+"""Where a control lives, and its bounds."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firegoee import _checks
+from firegoee._errors import InputError
+from firegoee._problem.meshes import Markers, as_markers
+
+
+class ControlSpace:
+    """Base of the three kinds of control."""
+
+    subdomain: Markers = None
+
+    def __init__(self, shape: tuple[int, ...], lower: Any, upper: Any) -> None:
+        self._shape = shape
+        self._components = shape[0] if shape else 1
+        self.lower = lower
+        self.upper = upper
+        self._lower = self._per_component(lower, "lower", -np.inf)
+        self._upper = self._per_component(upper, "upper", np.inf)
+        for low, high in zip(self._lower, self._upper, strict=True):
+            if isinstance(low, float) and isinstance(high, float) and low > high:
+                raise InputError(
+                    f"The control's lower bound {low:g} is above its upper bound {high:g}. "
+                    "Swap or correct them."
+                )
+
+    def _per_component(self, bound: Any, name: str, absent: float) -> list[Any]:
+        """One float or scalar UFL expression per component; None where there is no bound."""
+        if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape:
+            bound = [bound[i] for i in range(bound.ufl_shape[0])]
+        elif not isinstance(bound, list | tuple | np.ndarray):
+            bound = [bound] * self._components
+        if len(bound) != self._components:
+            raise InputError(
+                f"`{name}` has {len(bound)} entries, but the control has {self._components}. "
+                "Give one bound for all, or one for each."
+            )
+        entries = []
+        for entry in bound:
+            if entry is None or (isinstance(entry, Real) and entry == absent):
+                entries.append(None)
+            elif isinstance(entry, ufl.core.expr.Expr):
+                entries.append(entry)
+            else:
+                entries.append(_checks.finite(entry, f"The control's {name} bound"))
+        return entries
+
+    @property
+    def _bounded(self) -> bool:
+        return any(bound is not None for bound in self._lower + self._upper)
+
+
+class Distributed(ControlSpace):
+    """A P1 control on the cells tagged `subdomain` (default: all), and zero elsewhere.
+
+    It has no boundary condition of its own. Bounds hold at the nodes. `components` makes it a
+    vector.
+    """
+
+    def __init__(
+        self,
+        subdomain: int | tuple[int, ...] | None = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        components: int | None = None,
+    ) -> None:
+        super().__init__(_shape(components), lower, upper)
+        self.subdomain = as_markers(subdomain, "The control's subdomain")
+
+
+class Boundary(ControlSpace):
+    """A P1 control on the boundary facets tagged `subdomain`; the forms use it under `ds`."""
+
+    def __init__(
+        self,
+        subdomain: int | tuple[int, ...] | str = "on_boundary",
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        components: int | None = None,
+    ) -> None:
+        super().__init__(_shape(components), lower, upper)
+        self.subdomain = as_markers(subdomain, "The control's subdomain")
+
+
+class Actuators(ControlSpace):
+    """`n` numbers per interval. The forms see `u[0]`, ..., `u[n - 1]`, constant in space."""
+
+    def __init__(self, n: int, *, lower: Any = None, upper: Any = None) -> None:
+        self.n = _checks.count(n, "The number of actuators", most=_checks.MAX_ACTUATORS)
+        super().__init__((self.n,), lower, upper)
+
+
+def _shape(components: int | None) -> tuple[int, ...]:
+    return () if components is None else (_checks.count(components, "components"),)

@@ -1,0 +1,105 @@
+"""Quantities of interest: the numbers whose error is estimated."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+
+from firegoee import _checks
+from firegoee._errors import InputError
+
+
+def time_resolution(times: np.ndarray) -> float:
+    """Times closer than this count as equal."""
+    return 1e-11 * (times[-1] - times[0]) + 8 * float(np.spacing(np.abs(times).max()))
+
+
+class Quantity:
+    """Base of the three kinds of goal."""
+
+    def _support(self, times: np.ndarray) -> tuple[float, float]:
+        """The goal's first and last time on a grid with these time points."""
+        raise NotImplementedError
+
+
+class FullCost(Quantity):
+    """The whole cost J, terminal cost included."""
+
+    def _support(self, times: np.ndarray) -> tuple[float, float]:
+        return times[0], times[-1]
+
+    def __repr__(self) -> str:
+        return "FullCost()"
+
+
+class TruncatedCost(Quantity):
+    """The running cost over the first `tau` units of the grid's time."""
+
+    def __init__(self, tau: float) -> None:
+        self.tau = _checks.positive(tau, "tau")
+
+    def _support(self, times: np.ndarray) -> tuple[float, float]:
+        if times[0] + self.tau > times[-1] + time_resolution(times):
+            raise InputError(
+                f"tau = {self.tau:g} is beyond the horizon of {times[-1] - times[0]:g}. "
+                "Shorten tau or lengthen the horizon."
+            )
+        return times[0], min(times[0] + self.tau, times[-1])
+
+    def __repr__(self) -> str:
+        return f"TruncatedCost({self.tau!r})"
+
+
+class Goal(Quantity):
+    """The integral of the form `integrand(t, x, u)` from `start` to `end`.
+
+    The ends default to the grid's. With `start == end`, or `at`, the goal is the form's value at
+    that time. Times are absolute; with `relative=True` they count from the grid's first time,
+    so that the goal moves with a controller's horizon.
+    """
+
+    def __init__(
+        self,
+        integrand: Callable[..., ufl.Form],
+        start: float | None = None,
+        end: float | None = None,
+        *,
+        at: float | None = None,
+        relative: bool = False,
+    ) -> None:
+        if at is not None:
+            if start is not None or end is not None:
+                raise InputError("Give a Goal either `at`, or `start` and `end`, but not both.")
+            start = end = at
+        self.integrand = integrand
+        self.start = None if start is None else _checks.finite(start, "The goal's start")
+        self.end = None if end is None else _checks.finite(end, "The goal's end")
+        self.relative = relative
+        if self.start is not None and self.end is not None and self.start > self.end:
+            raise InputError(f"The goal starts at {start:g}, after its end at {end:g}. Swap them.")
+
+    def _support(self, times: np.ndarray) -> tuple[float, float]:
+        origin = times[0] if self.relative else 0.0
+        start = times[0] if self.start is None else origin + self.start
+        end = times[-1] if self.end is None else origin + self.end
+        slack = time_resolution(times)
+        is_point = self.start is not None and self.start == self.end
+        if (
+            start < times[0] - slack
+            or not times[0] + slack < end <= times[-1] + slack
+            or (end - start <= slack and not is_point)
+        ):
+            raise InputError(
+                f"The goal's times [{start:g}, {end:g}] must lie within the grid's "
+                f"({times[0]:g}, {times[-1]:g}]. Move them, or pass relative=True to count them "
+                "from the grid's first time."
+            )
+        return max(start, times[0]), min(end, times[-1])
+
+    def __repr__(self) -> str:
+        name = getattr(self.integrand, "__name__", "integrand")
+        return f"Goal({name}, {self.start!r}, {self.end!r}, relative={self.relative})"
+
+
+def check_goal(goal: object) -> None:
+    _checks.instance(goal, Quantity, "`goal`", "TruncatedCost(tau), FullCost() or Goal(integrand)")

@@ -1,0 +1,73 @@
+"""The UFL symbols with which the user's functions are called."""
+
+from typing import Any
+
+import finat.ufl
+import firedrake
+import ufl
+
+from firegoee._errors import InputError
+from firegoee._problem.controls import Actuators, ControlSpace
+
+
+class Symbols:
+    """Time `t`, state `x`, control `u` and adjoint `adjoint`. They hold no values.
+
+    A mixed state is stored as one P1 vector; `element` is the one the user sees.
+    """
+
+    def __init__(self, mesh: firedrake.MeshGeometry, element: Any, control: ControlSpace) -> None:
+        self.mesh = mesh
+        self.element = self.lagrange(()) if element is None else _checked(element, mesh)
+        self.shape: tuple[int, ...] = self.space(self.element).value_shape
+        self.components = self.shape[0] if self.shape else 1
+        self.has_actuators = isinstance(control, Actuators)
+        # Unlike a Constant, this refuses float(t), which would freeze time unnoticed.
+        self.t = self.coefficient(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0))
+        self.x = self.coefficient(self.lagrange(self.shape))
+        self.u = self.coefficient(self.lagrange(control._shape, 0 if self.has_actuators else 1))
+        self.adjoint = self.coefficient(self.lagrange(self.shape))
+        self.fields = (self.x, self.u, self.adjoint)
+        self.directions = tuple(self.coefficient(field.ufl_element()) for field in self.fields)
+
+    def lagrange(self, shape: tuple[int, ...], degree: int = 1) -> Any:
+        family = "Lagrange" if degree else "DG"
+        scalar = finat.ufl.FiniteElement(family, self.mesh.ufl_cell(), degree)
+        return finat.ufl.VectorElement(scalar, dim=shape[0]) if shape else scalar
+
+    def space(self, element: Any) -> ufl.FunctionSpace:
+        if type(element) is finat.ufl.MixedElement:
+            return ufl.FunctionSpace(
+                ufl.MeshSequence([self.mesh] * element.num_sub_elements), element
+            )
+        return ufl.FunctionSpace(self.mesh, element)
+
+    def coefficient(self, element: Any) -> ufl.Coefficient:
+        return ufl.Coefficient(self.space(element))
+
+    def __contains__(self, coefficient: Any) -> bool:
+        return any(coefficient is own for own in (self.t, *self.fields, *self.directions))
+
+
+def _checked(element: Any, mesh: firedrake.MeshGeometry) -> Any:
+    if hasattr(element, "ufl_element"):
+        element = element.ufl_element()
+    if not _is_p1(element, mesh.ufl_cell()):
+        raise InputError(
+            f"The state's element {element} is not supported. Use P1 on the mesh's cells: "
+            'FiniteElement("CG", mesh.ufl_cell(), 1), or a VectorElement or MixedElement of it.'
+        )
+    return element
+
+
+def _is_p1(element: Any, cell: ufl.Cell) -> bool:
+    if type(element) in (finat.ufl.MixedElement, finat.ufl.VectorElement):
+        parts = element.sub_elements
+        return all(
+            type(part) is not finat.ufl.MixedElement and _is_p1(part, cell) for part in parts
+        )
+    return (
+        type(element) is finat.ufl.FiniteElement
+        and (element.family(), element.degree(), element.cell) == ("Lagrange", 1, cell)
+        and element.variant() in (None, "equispaced", "spectral")
+    )

@@ -1,0 +1,1 @@
+"""Running a closed loop to disk: saving, resuming, ParaView files and plots."""

@@ -1,0 +1,1 @@
+"""Newton's method on the optimality system, and the linear solvers beneath it."""

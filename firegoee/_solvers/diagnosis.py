@@ -1,0 +1,84 @@
+"""Recognising problems that cannot be solved, and naming the cause."""
+
+import numpy as np
+from scipy import sparse
+
+from firegoee import _parallel
+from firegoee._errors import InputError
+from firegoee._lagrangian.blocks import IntervalBlock
+from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._solvers.factor import Factor, Singular
+from firegoee._solvers.scaling import diagonals
+
+
+def check_start(lagrangian: TapedFunctional) -> None:
+    discretisation = lagrangian.discretisation
+    with _parallel.failing_together():
+        for block in lagrangian.blocks:
+            if not np.isfinite(block.gradients[0].sum() + block.cost):
+                raise InputError(
+                    f"The dynamics or the cost are NaN or infinite at t = {block.share.t:g}, for "
+                    "the starting guess. Look for a division by zero, or a root or logarithm of a "
+                    "negative number."
+                )
+        if discretisation.model.is_quadratic:
+            for block in lagrangian.blocks:
+                _check_control_cost(block)
+
+
+def _check_control_cost(block: IntervalBlock) -> None:
+    space = block.share.space
+    unbounded = np.isinf(space.bounds[0]) & np.isinf(space.bounds[1])
+    if (unbounded & (diagonals(space, block.step_matrix).control_cost == 0)).any():
+        raise InputError(
+            f"At t = {block.share.t:g}, part of the control has no quadratic cost and no bounds. "
+            "Give every component a cost wherever it acts, or bound it."
+        )
+
+
+def is_plainly_convex(lagrangian: TapedFunctional) -> bool:
+    """Whether the cost has no negative diagonal entry and no strong product of two unknowns."""
+    steps = {id(block.step_matrix): block for block in lagrangian.blocks}.values()
+    return not _parallel.total(not all(map(_is_plainly_convex, steps)))
+
+
+def _is_plainly_convex(block: IntervalBlock) -> bool:
+    step, space = block.step_matrix, block.share.space
+    if "convex" not in step.summaries:
+        cost = step.matrix[: space.u.stop, : space.u.stop].tocoo()
+        diagonal = cost.diagonal()
+        minors = diagonal[cost.row] * diagonal[cost.col] * (1 + 1e-9) - cost.data**2
+        mixed = ((cost.row < space.u.start) & (cost.col >= space.u.start)).any()
+        step.summaries["convex"] = not mixed and diagonal.min() >= 0 and (minors >= 0).all()
+    return step.summaries["convex"]
+
+
+def singular_steps(lagrangian: TapedFunctional) -> str:
+    """A sentence on the first interval where implicit Euler is nearly singular, if there is one."""
+    found = []
+    for block in lagrangian.blocks:
+        space, t = block.share.space, block.share.t
+        step = block.step_matrix.matrix[space.adjoint, space.x]
+        if is_nearly_singular(step, space.mass.matrix, space.free[space.x]):
+            found.append(" " + singular_interval(t - block.share.k, t))
+            break
+    return "".join(_parallel.joined(found)[:1])
+
+
+def singular_interval(start: float, end: float) -> str:
+    return (
+        f"Implicit Euler is singular or nearly so on the interval [{start:g}, {end:g}]: its "
+        "length is the inverse of a growth rate. Take shorter steps there."
+    )
+
+
+def is_nearly_singular(step: sparse.csr_array, mass: sparse.csr_array, free: np.ndarray) -> bool:
+    """Whether one implicit Euler step amplifies some state a thousandfold."""
+    try:
+        factor = Factor(step, free)
+    except Singular:
+        return True
+    state = np.random.default_rng(0).normal(size=len(free))
+    for _ in range(3):
+        state = factor.solve(mass @ state / (np.linalg.norm(state) or 1.0))
+    return not np.linalg.norm(state) < 1e3

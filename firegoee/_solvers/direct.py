@@ -1,0 +1,63 @@
+"""The whole of L'' as a PETSc matrix, for the direct solver and PETSc's own preconditioners."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from firegoee import _parallel
+from firegoee._lagrangian.tape import TapedFunctional
+
+
+def assembled_hessian(
+    lagrangian: TapedFunctional, scale: np.ndarray, diagonal: np.ndarray
+) -> PETSc.Mat:
+    """`scale * L'' * scale + diagonal`, from the matrices that the tape's blocks keep."""
+    discretisation = lagrangian.discretisation
+    comm = _parallel.time_comm()
+    sizes = comm.allgather(discretisation.size)
+    first = sum(sizes[: comm.rank])
+    numbers = first + np.arange(discretisation.size, dtype=PETSc.IntType)
+    entries = [(diagonal, numbers, numbers)]
+    previous = discretisation.from_left(numbers), discretisation.from_left(scale)
+    upward = None
+    for block, own, factors in zip(
+        lagrangian.blocks, discretisation.split(numbers), discretisation.split(scale), strict=True
+    ):
+        space, local = block.share.space, block.step_matrix.matrix.tocoo()
+        entries.append(
+            (factors[local.row] * local.data * factors[local.col], own[local.row], own[local.col])
+        )
+        if block.share.coupling:
+            jump = block.share.coupling.matrix.tocoo()
+            values = -factors[space.adjoint][jump.row] * jump.data * previous[1][jump.col]
+            rows, columns = own[space.adjoint][jump.row], previous[0][jump.col]
+            entries.append((values, rows, columns))
+            if block is lagrangian.blocks[0]:
+                upward = values, columns, rows
+            else:
+                entries.append((values, columns, rows))
+        previous = own, factors
+    received = _parallel.relay(upward, discretisation.left, discretisation.right)
+    if received is not None:
+        entries.append(received)
+    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    keep = (values != 0) | (rows == columns)
+    matrix = sparse.csr_array(
+        (values[keep], (rows[keep] - first, columns[keep])), shape=(discretisation.size, sum(sizes))
+    )
+    arrays = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    result = PETSc.Mat().createAIJ(((discretisation.size, sum(sizes)),) * 2, csr=arrays, comm=comm)
+    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return result
+
+
+def use_mumps(preconditioner: PETSc.PC, kind: str) -> None:
+    """Make MUMPS the default factorisation; PETSc's own does not pivot."""
+    if kind not in ("lu", "cholesky"):
+        return
+    preconditioner.setType(kind)
+    preconditioner.setFactorSolverType("mumps")
+    preconditioner.setFactorSetUpSolverType()
+    factor = preconditioner.getFactorMatrix()
+    factor.setMumpsIcntl(14, 200)  # pivoting in a saddle point system needs the extra room
+    factor.setMumpsIcntl(24, 1)  # a control without cost may leave null pivots

@@ -1,0 +1,174 @@
+"""Solving with L'': FGMRES on the tape's Hessian action, with a direct solver as fall-back."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firegoee import _parallel
+from firegoee._errors import InputError, SolverError
+from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._solvers.direct import assembled_hessian, use_mumps
+from firegoee._solvers.factor import Singular
+from firegoee._solvers.options import Options
+from firegoee._solvers.scaling import Scaling
+from firegoee._solvers.sweep import Sweep
+
+_BASIS_BYTES = 1e9  # for the Krylov vectors of one rank
+_PATIENCE = 60  # iterations in which the residual must fall tenfold
+
+
+class _Shell:
+    """A function of arrays as a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._function = function
+
+    def mult(self, owner: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._function(x.array_r)
+
+    apply = mult
+
+
+class LinearSolver:
+    """Solves with the Hessian at the tape's present point, on the unknowns `free`.
+
+    The preconditioner stays that of the last `prepare`, wherever the tape has moved since.
+    """
+
+    def __init__(self, lagrangian: TapedFunctional, scaling: Scaling, options: Options) -> None:
+        self.lagrangian, self.scaling, self._options = lagrangian, scaling, options
+        self.controls = lagrangian.discretisation.positions("u")
+        self.is_direct = options.assembled
+        self.iterations = 0
+        self.free: np.ndarray | None = None
+        self.shift = 0.0
+        self.sweep: Sweep | None = None
+        self._factored: PETSc.PC | None = None
+
+    def prepare(self, free: np.ndarray, shift: float = 0.0) -> None:
+        """`shift` adds a cost on changes of the control, in units of its own curvature."""
+        self.free, self.shift = free, shift
+        self._scale = self.scaling.unit * free
+        self._release_factors()
+        if not self.is_direct:
+            try:
+                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, shift)
+            except Singular:
+                self._fall_back()
+
+    def _release_factors(self) -> None:
+        if self._factored is not None:
+            self._factored.destroy()
+            self._factored = None
+
+    def _fall_back(self) -> None:
+        self.is_direct, self.sweep = True, None
+
+    def apply(self, direction: np.ndarray) -> np.ndarray:
+        """The shifted Hessian's action, on all unknowns."""
+        result = self.lagrangian.hessian(direction)
+        if self.shift:
+            result += self.shift * self.controls * direction / self.scaling.unit**2
+        return result
+
+    def _scaled_action(self, vector: np.ndarray) -> np.ndarray:
+        result = self.apply(self._scale * vector)
+        result *= self._scale
+        return result
+
+    def _scaled_sweep(self, vector: np.ndarray) -> np.ndarray:
+        assert self.sweep is not None
+        result = self.sweep.apply(vector / self.scaling.unit)
+        result /= self.scaling.unit
+        return result
+
+    def solve(self, rhs: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
+        """The solution, with a true scaled residual below the tolerances, or `SolverError`."""
+        rhs = self._scale * rhs
+        size = _parallel.norm(rhs)
+        target = max((self._options.ksp_rtol or rtol) * size, atol)
+        solution, residual, error = np.zeros_like(rhs), rhs, size
+        while not error <= target:
+            trial = solution + self._krylov(residual, target)
+            trial_residual = rhs - self._scaled_action(trial)
+            trial_error = _parallel.norm(trial_residual)
+            floor = min(self.scaling.round_off * _parallel.norm(trial), 1e-7 * size)
+            if trial_error <= max(target, floor):
+                return self._scale * trial
+            if self._converged and trial_error < 0.01 * error:
+                solution, residual, error = trial, trial_residual, trial_error
+            elif not self.is_direct:
+                self._fall_back()
+            else:
+                raise SolverError(
+                    f"The linear solver reached a relative residual of {trial_error / size:.1e}, "
+                    f"not {target / size:.1e}. {self._diagnosis()}"
+                )
+        return self._scale * solution
+
+    def _diagnosis(self) -> str:
+        if self._options.is_customised:
+            return "Check `solver_parameters`."
+        return "The optimality system is singular or nearly so."
+
+    def _krylov(self, rhs: np.ndarray, target: float) -> np.ndarray:
+        comm = _parallel.time_comm()
+        sizes = len(rhs), _parallel.total(len(rhs))
+        solution = np.zeros_like(rhs)
+        with ExitStack() as stack:
+            objects = (
+                PETSc.KSP().create(comm),
+                PETSc.Mat().createPython((sizes, sizes), _Shell(self._scaled_action), comm),
+                PETSc.Vec().createWithArray(rhs, sizes, comm=comm),
+                PETSc.Vec().createWithArray(solution, sizes, comm=comm),
+            )
+            for petsc_object in objects:
+                stack.callback(petsc_object.destroy)
+            stack.enter_context(self._options.petsc.inserted_options())
+            ksp, operator, b, x = objects
+            ksp.setOptionsPrefix(self._options.petsc.options_prefix)
+            ksp.setType("fgmres")
+            ksp.setGMRESRestart(int(np.clip(_BASIS_BYTES * comm.size / (16 * sizes[1]), 15, 150)))
+            try:
+                self._set_preconditioner(ksp, operator, stack)
+                ksp.setFromOptions()
+            except PETSc.Error as error:
+                reason = str(error).strip().splitlines()[-1]
+                raise InputError(f"PETSc refused `solver_parameters`: {reason}") from None
+            ksp.setTolerances(rtol=0.0, atol=0.9 * target)
+            ksp.addConvergenceTest(_stall_test())
+            ksp.solve(b, x)
+            self.iterations += ksp.getIterationNumber()
+            self._converged = ksp.getConvergedReason() > 0
+        return solution
+
+    def _set_preconditioner(self, ksp: PETSc.KSP, operator: PETSc.Mat, stack: ExitStack) -> None:
+        if not self.is_direct:
+            ksp.setOperators(operator)
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(_Shell(self._scaled_sweep))
+            return
+        if self._factored is None:
+            diagonal = np.where(self._scale == 0, 1.0, self.shift * self.controls)
+            matrix = assembled_hessian(self.lagrangian, self._scale, diagonal)
+            stack.callback(matrix.destroy)
+            self._factored = PETSc.PC().create(_parallel.time_comm())
+            self._factored.setOptionsPrefix(self._options.petsc.options_prefix)
+            self._factored.setOperators(matrix, matrix)
+            use_mumps(self._factored, self._options.petsc.parameters.get("pc_type", "cholesky"))
+        ksp.setPC(self._factored)
+        ksp.setOperators(operator, self._factored.getOperators()[1])
+
+
+def _stall_test() -> Callable[[PETSc.KSP, int, float], int]:
+    norms: list[float] = []
+
+    def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        norms.append(norm)
+        stalled = len(norms) > _PATIENCE and norm > 0.1 * norms[-_PATIENCE]
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.DIVERGED_BREAKDOWN if stalled else reasons.ITERATING
+
+    return test

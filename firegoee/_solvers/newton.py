@@ -1,0 +1,189 @@
+"""Newton's method on L' = 0, globalised by a line search on the augmented Lagrangian."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._errors import SolverError
+from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._solvers import diagnosis
+from firegoee._solvers.bounds import Bounds
+from firegoee._solvers.curvature import negative_curvature
+from firegoee._solvers.linear import LinearSolver
+from firegoee._solvers.options import Options
+from firegoee._solvers.scaling import Scaling
+
+_SHORTEST_STEP = 1e-6
+_LARGEST_SHIFT = 1e8
+
+
+class Iteration(NamedTuple):
+    """The state before a Newton step, and how the previous step got there."""
+
+    residual: float  # relative, in scaled units
+    step_length: float
+    hessian: str  # "exact", or "convex" with the dynamics' curvature dropped
+    shift: float
+    linear_iterations: int
+
+
+class Newton:
+    """Moves the Lagrangian's tape to a local minimiser."""
+
+    def __init__(self, lagrangian: TapedFunctional, options: Options, is_warm: bool) -> None:
+        self.lagrangian, self.options = lagrangian, options
+        self.y, self.gradient = lagrangian.point, lagrangian.derivative()
+        self._value = lagrangian.value
+        diagnosis.check_start(lagrangian)
+        self.scaling = Scaling(lagrangian)
+        self.linear = LinearSolver(lagrangian, self.scaling, options)
+        self.bounds = Bounds(self.linear)
+        self.history: list[Iteration] = []
+        discretisation = lagrangian.discretisation
+        self._is_quadratic = discretisation.model.is_quadratic
+        self._adjoints = discretisation.positions("adjoint") & discretisation.free
+        self._trust_curvature = is_warm or self._is_quadratic
+        self._shift = 0.0
+        self._penalty = 0.0
+        self.has_converged = False
+
+    @property
+    def cost(self) -> float:
+        self._move_tape(self.y)
+        return _parallel.total(sum(block.cost for block in self.lagrangian.blocks))
+
+    def run(self) -> None:
+        options, taken = self.options, (0.0, "exact", 0.0)
+        while True:
+            residual = self.bounds.residual(self.y, self.gradient)
+            size = self.scaling.size(self.y)
+            relative = residual / (size or residual or 1.0)
+            self.history.append(Iteration(relative, *taken, self.linear.iterations))
+            if options.monitor and _parallel.is_root():
+                print(f"  {len(self.history) - 1:3d} Newton: {self.history[-1]}")
+            tolerance = max(max(options.rtol, self.scaling.round_off) * size, options.atol)
+            if residual <= tolerance:
+                if not self._leave_saddle():
+                    self.has_converged = True
+                    return
+                taken = (1.0, "exact", 0.0)
+            elif len(self.history) > options.max_it:
+                raise SolverError(
+                    f"Newton's method did not converge in {options.max_it} iterations; the relative "
+                    f"residual is {relative:.1e}. Raise snes_max_it, or use shorter time steps."
+                )
+            else:
+                taken = self._step(residual, relative, tolerance)
+
+    def _models(self) -> Iterator[tuple[bool, float]]:
+        """Ever more cautious quadratic models: (keep the dynamics' curvature, shift)."""
+        if self._trust_curvature and not self._is_quadratic:
+            yield True, self._shift
+        shift = self._shift
+        while shift <= _LARGEST_SHIFT:
+            yield self._is_quadratic, shift
+            shift = max(10 * shift, 1e-2)
+
+    def _step(self, residual: float, relative: float, tolerance: float) -> tuple[float, str, float]:
+        failure = "no step reduces the augmented Lagrangian"
+        for exact, shift in self._models():
+            # L is linear in the adjoint, so a zero adjoint drops the dynamics' curvature.
+            self._move_tape(self.y if exact else self.y * ~self._adjoints)
+            rtol = min(1e-3, relative)
+            if self._is_quadratic and not shift:
+                rtol = 0.0 if tolerance else 0.1 * self.options.rtol
+            try:
+                step = self.bounds.newton_step(self.y, self.gradient, shift, rtol, 0.5 * tolerance)
+            except SolverError as error:
+                if self._is_quadratic and not self.bounds.exist or shift >= 1:
+                    raise
+                failure = str(error)
+                continue
+            if step is None:
+                failure = "the active set does not settle"
+                continue
+            length = self._take(step, residual, exact)
+            if length:
+                self._shift = shift / 10 if shift > 1e-9 else 0.0
+                self._trust_curvature = length == 1 or self._is_quadratic
+                return length, "exact" if exact else "convex", shift
+        raise SolverError(
+            f"Newton's method stalled at a relative residual of {relative:.1e}: {failure}."
+        )
+
+    def _move_tape(self, y: np.ndarray) -> None:
+        if self.lagrangian.point is not y:
+            self.lagrangian.move_to(y)
+
+    def _evaluate(self, y: np.ndarray) -> np.ndarray:
+        self.lagrangian.move_to(self.bounds.clip(y))
+        return self.lagrangian.derivative()
+
+    def _accept(self, gradient: np.ndarray) -> None:
+        self.y, self._value, self.gradient = self.lagrangian.point, self.lagrangian.value, gradient
+
+    def _infeasibility(self, gradient: np.ndarray) -> float:
+        return _parallel.norm((self.scaling.unit * gradient)[self._adjoints]) ** 2
+
+    def _take(self, step: np.ndarray, residual: float, exact: bool) -> float:
+        """Move along the step; return the length taken, or zero if it is no good."""
+        if self._is_quadratic:
+            self._accept(self._evaluate(self.y + step))
+            return 1.0
+        primal = step * ~self._adjoints
+        curvature = _parallel.dot(primal, self.linear.apply(primal))
+        if curvature < 0:
+            return 0.0
+        infeasibility = self._infeasibility(self.gradient)
+        slope = _parallel.dot(self.gradient, step)
+        needed = 2 * (slope + curvature / 2) / infeasibility if infeasibility else 0.0
+        penalty = max(needed, self._penalty / 4, 1.0)
+        merit = self._value + penalty * infeasibility / 2
+        slope -= penalty * infeasibility
+        noise = 1e-13 * (abs(merit) + self.scaling.size(self.y) ** 2)
+        length = 1.0
+        while length >= (0.2 if exact else _SHORTEST_STEP):
+            with np.errstate(over="ignore", invalid="ignore"):
+                gradient = self._evaluate(self.y + length * step)
+                change = self.lagrangian.value + penalty * self._infeasibility(gradient) / 2 - merit
+            if change <= 1e-4 * length * slope or (
+                change <= noise and self.bounds.residual(self.lagrangian.point, gradient) < residual
+            ):
+                self._accept(gradient)
+                self._penalty = penalty
+                return length
+            length /= 2
+        return 0.0
+
+    def ready_linear_solver(self) -> LinearSolver:
+        """The solver for L'' at the solution, with the last step's factors if they still fit."""
+        self._move_tape(self.y)
+        free, linear = self.bounds.free(self.y, self.gradient), self.linear
+        fits = linear.free is not None and not linear.shift and np.array_equal(free, linear.free)
+        if _parallel.total(not fits):
+            linear.prepare(free)
+        return linear
+
+    def _leave_saddle(self) -> bool:
+        """At a stationary point, move downhill if it is not a minimiser."""
+        if self._is_quadratic and diagnosis.is_plainly_convex(self.lagrangian):
+            return False
+        direction = negative_curvature(self.ready_linear_solver())
+        if direction is None:
+            return False
+        if self._is_quadratic and not self.bounds.exist:
+            raise SolverError("The cost is not convex and has no minimum. Check its signs.")
+        direction *= (self.scaling.size(self.y) or 1.0) / self.scaling.size(direction)
+        noise = 1e-12 * abs(self._value)
+        for length in (sign * 0.5**n for n in range(30) for sign in (1, -1)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                gradient = self._evaluate(self.y + length * direction)
+                penalty = max(self._penalty, 1.0) * self._infeasibility(gradient) / 2
+            if self.lagrangian.value + penalty < self._value - noise:
+                self._accept(gradient)
+                self._trust_curvature = self._is_quadratic
+                return True
+        self._move_tape(self.y)
+        return False

@@ -1,0 +1,66 @@
+"""Units for the unknowns, in which residuals of state, control and adjoint are comparable.
+
+Convergence tests use them, so they do not depend on the units that the user chose.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._lagrangian.intervals import StepMatrix
+from firegoee._lagrangian.model import ModelSpace
+from firegoee._lagrangian.tape import TapedFunctional
+
+
+class _Diagonals(NamedTuple):
+    mass: np.ndarray
+    state_cost: np.ndarray
+    control_cost: np.ndarray
+    control_effect: np.ndarray  # the squared mass norm of the state that a unit control makes
+    stiffness: float  # how far one step's matrix exceeds the mass matrix
+
+
+def diagonals(space: ModelSpace, step: StepMatrix) -> _Diagonals:
+    if "diagonals" not in step.summaries:
+        mass, diagonal = space.mass.matrix.diagonal(), np.abs(step.matrix.diagonal())
+        weights = np.zeros(space.size)
+        weights[space.adjoint] = 1 / mass
+        effect = (step.matrix.power(2) @ weights)[space.u]
+        stiffness = float((np.abs(step.matrix.diagonal(space.adjoint.start)) / mass).max())
+        step.summaries["diagonals"] = _Diagonals(
+            mass, diagonal[space.x], diagonal[space.u], effect, stiffness
+        )
+    return step.summaries["diagonals"]
+
+
+class Scaling:
+    """`unit` holds a typical size for each unknown: one that changes the cost by about one."""
+
+    def __init__(self, lagrangian: TapedFunctional) -> None:
+        discretisation = lagrangian.discretisation
+        with _parallel.failing_together():
+            parts = [diagonals(b.share.space, b.step_matrix) for b in lagrangian.blocks]
+        prices = np.array(_parallel.joined(map(_prices, parts)))
+        price = next((p for p in prices.mean(axis=0) if p > 0), 1.0)
+        units = []
+        for part in parts:
+            curvature = part.control_cost + price * part.control_effect
+            curvature[curvature == 0] = curvature.max() or price * part.mass.mean()
+            units += [(price * part.mass) ** -0.5, curvature**-0.5, (price / part.mass) ** 0.5]
+        self.unit = discretisation.join(units)
+        stiffness = _parallel.largest(max((part.stiffness for part in parts), default=1.0))
+        # Relative residuals below this are round-off.
+        self.round_off = 20 * np.finfo(float).eps * max(stiffness, 1.0)
+
+    def size(self, y: np.ndarray) -> float:
+        return _parallel.norm(y / self.unit)
+
+
+def _prices(part: _Diagonals) -> tuple[float, float]:
+    """What a state of unit mass norm costs: directly, and through the control that makes it."""
+    effect = part.control_effect.sum()
+    return (
+        part.state_cost.sum() / part.mass.sum(),
+        part.control_cost.sum() / effect if effect else 0.0,
+    )

@@ -1,0 +1,28 @@
+"""Plots. Each takes a result and returns a Matplotlib figure; `animation` returns an animation.
+
+The plots over time also take a dict of results by label, to compare them. Under MPI, call them
+on every rank.
+"""
+
+from firegoee._results.charts import (
+    closed_loop,
+    convergence,
+    costs,
+    indicators,
+    norms,
+    secondary,
+    unknowns,
+)
+from firegoee._results.gallery import animation, snapshots
+
+__all__ = [
+    "animation",
+    "closed_loop",
+    "convergence",
+    "costs",
+    "indicators",
+    "norms",
+    "secondary",
+    "snapshots",
+    "unknowns",
+]
