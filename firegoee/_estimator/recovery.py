@@ -74,10 +74,10 @@ def _fit(
         spread = np.einsum("nkd,nkd->n", offsets, offsets) / sizes[batch]
         offsets /= np.sqrt(spread)[:, None, None]
         design = np.concatenate([used[..., None], offsets, _squares(offsets)], axis=2)
-        weights = 1 / (0.1 + np.einsum("nkd,nkd->nk", offsets, offsets))
+        weights = (0.1 + np.einsum("nkd,nkd->nk", offsets, offsets)) ** -4  # nearest points matter most
         weighted = (design * weights[..., None]).transpose(0, 2, 1)
         # Where the points do not determine a quadratic, prefer the flattest.
-        ridge = np.where(np.arange(design.shape[2]) < linear, 1e-9, 1e-5)
+        ridge = np.where(np.arange(design.shape[2]) < linear, 1e-10, 1e-7)
         inverse = np.linalg.inv(weighted @ design + np.diag(ridge))
         rows = inverse[:, linear:] @ weighted / spread[:, None, None]
         kept = np.broadcast_to(used[:, None], rows.shape)

@@ -10,18 +10,19 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._estimator.layers import layer_term
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.intervals import LagrangianShare, Share
 from firegoee._lagrangian.model import ModelSpace
 from firegoee._lagrangian.terms import Term
 from firegoee._solvers.factor import Factor
-from firegoee._solvers.solution import Trajectory, Values
+from firegoee._solvers.solution import Solution, Trajectory, Values
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 def interval_indicators(
-    solution: Trajectory,
+    solution: Solution,
     secondary: Trajectory,
     goal: list[Share],
     goal_ends: tuple[int, int],
@@ -48,6 +49,7 @@ def interval_indicators(
                     change[interval.space.u] = interval.k * slope * frees[i][interval.space.u]
             indicators.append(
                 _residual_terms(interval, densities, changes)
+                + layer_term(solution._newton.lagrangian.blocks[i], changes, frees[i])
                 + _dirichlet_term(interval, densities.at_end[1], changes[1])
             )
     return np.array(_parallel.joined(indicators))

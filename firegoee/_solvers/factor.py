@@ -1,8 +1,10 @@
 """The sparse factorisation of one interval's matrix."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 
 class Singular(ArithmeticError):
@@ -32,15 +34,7 @@ class Factor:
         reduced.data *= np.repeat(self._column_unit, np.diff(reduced.indptr))
         if not np.isfinite(reduced.data).all():
             raise Singular
-        try:
-            self._lu = splu(
-                reduced,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-3,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            raise Singular from None
+        self._lu = _factorised(reduced)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         solution = np.zeros(self._size)
@@ -48,3 +42,24 @@ class Factor:
             self._row_unit * rhs[self._rows]
         )
         return solution
+
+
+def _factorised(matrix: sparse.csc_array) -> SuperLU:
+    """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least."""
+    with suppress(RuntimeError), np.errstate(all="ignore"):
+        lu = splu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+        probe = np.cos(np.arange(matrix.shape[0]))
+        rhs = matrix @ probe
+        if np.linalg.norm(matrix @ lu.solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
+            return lu
+    try:
+        return splu(matrix)
+    except RuntimeError:
+        raise Singular from None

@@ -17,6 +17,7 @@ class _Diagonals(NamedTuple):
     mass: np.ndarray
     state_cost: np.ndarray
     control_cost: np.ndarray
+    lumped_control_cost: np.ndarray
     control_effect: np.ndarray  # the squared mass norm of the state that a unit control makes
     stiffness: float  # how far one step's matrix exceeds the mass matrix
 
@@ -27,9 +28,12 @@ def diagonals(space: ModelSpace, step: StepMatrix) -> _Diagonals:
         weights = np.zeros(space.size)
         weights[space.adjoint] = 1 / mass
         effect = (step.matrix.power(2) @ weights)[space.u]
+        weights[:] = 0
+        weights[space.u] = 1
+        lumped = np.maximum((step.matrix @ weights)[space.u], diagonal[space.u])
         stiffness = float((np.abs(step.matrix.diagonal(space.adjoint.start)) / mass).max())
         step.summaries["diagonals"] = _Diagonals(
-            mass, diagonal[space.x], diagonal[space.u], effect, stiffness
+            mass, diagonal[space.x], diagonal[space.u], lumped, effect, stiffness
         )
     return step.summaries["diagonals"]
 

@@ -15,6 +15,7 @@ from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.model import ModelSpace
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._solvers.factor import Factor, Singular
+from firegoee._solvers.scaling import diagonals
 
 
 class Sweep:
@@ -120,17 +121,14 @@ def _scalar_model(
         images = step.matrix @ probes
         mass = (probes.T @ (space.jump @ probes)).diagonal(n)
         moments = probes.T @ images
-        controls = np.zeros(space.size)
-        controls[space.u] = 1
-        lumped = (abs(step.matrix) @ controls)[space.u]
         step.summaries["probes"] = (
             moments.diagonal(n) / mass,
             np.maximum(moments.diagonal()[:n], 0) / mass,
             images[space.u, n:] ** 2 / mass,
-            lumped,
         )
-    factor, cost, effect, lumped = step.summaries["probes"]
-    price = lumped + max(shift, _SMALLEST_SHIFT) / unit[space.u] ** 2
+    factor, cost, effect = step.summaries["probes"]
+    price = diagonals(space, step).lumped_control_cost
+    price = price + max(shift, _SMALLEST_SHIFT) / unit[space.u] ** 2
     return np.array([factor, cost, (free[space.u] / price) @ effect])
 
 
