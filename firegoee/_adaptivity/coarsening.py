@@ -17,13 +17,13 @@ def coarsen(
     indicators: Indicators,
     directions: Collection[str],
     kept_times: np.ndarray,
-    tolerance: float,
+    error: float,
 ) -> tuple[Grid, Indicators]:
     """A coarser grid, with the indicators carried over to it.
 
     Meshes stay at least as fine as the grid's first, and the time points `kept_times` stay.
+    `error` is the level of error that the grid is meant to have.
     """
-    error = max(sum(map(indicators.size, directions)), tolerance / 2)
     price = _CHEAP * error / grid._vertices.sum()
     if "time" in directions:
         grid, indicators = _merge_intervals(grid, indicators, kept_times, price)

@@ -35,10 +35,22 @@ class Refinement(NamedTuple):
     limit: str | None
 
 
-def refine_time(grid: Grid, indicators: Indicators, marking: Marking, budget: Budget) -> Refinement:
-    divisible = np.diff(grid.times) > 1e3 * time_resolution(grid.times)
-    marked = ranked_marks(indicators.time * divisible, marking)
-    marked = marked[divisible[marked]]
+def split_points(times: np.ndarray, sample_time: float | None) -> np.ndarray:
+    """Each interval's midpoint, moved to the nearest sampling instant; NaN if it is too short."""
+    points, shortest = (times[:-1] + times[1:]) / 2, 500 * time_resolution(times)
+    if sample_time:
+        # The offset sends a midpoint between two instants to the earlier, whatever the round-off.
+        points = times[0] + sample_time * np.round((points - times[0]) / sample_time - 1e-3)
+        shortest = max(shortest, sample_time / 2)
+    return np.where(np.minimum(points - times[:-1], times[1:] - points) > shortest, points, np.nan)
+
+
+def refine_time(
+    grid: Grid, indicators: Indicators, marking: Marking, budget: Budget, points: np.ndarray
+) -> Refinement:
+    """Split the marked intervals at their `points`."""
+    marked = ranked_marks(indicators.time, marking)
+    marked = marked[~np.isnan(points[marked])]
     limit = None if len(marked) else "resolution"
     fitting = {
         "max_dofs": (np.cumsum(grid.interval_dofs[marked]) <= budget.max_dofs - grid.dofs).sum(),
@@ -49,7 +61,7 @@ def refine_time(grid: Grid, indicators: Indicators, marking: Marking, budget: Bu
             marked, limit = marked[: int(count)], name
     if not len(marked):
         return Refinement(None, limit)
-    return Refinement(grid.with_times((grid.times[marked] + grid.times[marked + 1]) / 2), limit)
+    return Refinement(grid.with_times(points[marked]), limit)
 
 
 def refine_space(

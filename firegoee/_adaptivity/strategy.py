@@ -13,6 +13,7 @@ from firegoee._adaptivity.refinement import (
     Refinement,
     refine_space,
     refine_time,
+    split_points,
 )
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid
@@ -38,15 +39,15 @@ class Strategy:
     mark_time: Marking
     mark_space: Marking
     choose: Choice
+    sample_time: float | None = None
 
     def __post_init__(self) -> None:
         if self.refine not in _DIRECTIONS:
             raise InputError(f'`refine` is {self.refine!r}; use "time", "space", "both" or "none".')
         self.directions = _DIRECTIONS[self.refine]
-        if self.tolerance is not None:
-            self.tolerance = _checks.positive(self.tolerance, "tolerance")
-        if self.deadline is not None:
-            self.deadline = _checks.positive(self.deadline, "deadline")
+        for name in ("tolerance", "deadline", "sample_time"):
+            if getattr(self, name) is not None:
+                setattr(self, name, _checks.positive(getattr(self, name), name))
         if self.max_dofs is not None:
             most = _checks.MAX_DOFS * _parallel.time_comm().size
             self.max_dofs = _checks.count(self.max_dofs, "max_dofs", most=most)
@@ -74,16 +75,20 @@ class Strategy:
             return Budget(_checks.MAX_DOFS, self.max_times or default)
         return Budget(max(DEFAULT_MAX_DOFS, 2 * start.dofs), self.max_times or _checks.MAX_TIMES)
 
-    def error(self, indicators: Indicators) -> float:
-        """The part of the error that refinement can reduce."""
-        return sum(map(indicators.size, self.directions))
+    def _reducible(self, grid: Grid, indicators: Indicators) -> Indicators:
+        divisible = ~np.isnan(split_points(grid.times, self.sample_time))
+        return indicators._replace(time=indicators.time * divisible)
+
+    def reducible_error(self, grid: Grid, indicators: Indicators) -> float:
+        return sum(map(self._reducible(grid, indicators).size, self.directions))
 
     def is_accurate(self, indicators: Indicators) -> bool:
-        return self.error(indicators) <= (self.tolerance or 0.0)
+        return sum(map(indicators.size, self.directions)) <= (self.tolerance or 0.0)
 
     def refined(self, grid: Grid, indicators: Indicators, budget: Budget) -> tuple[Refinement, str]:
         """The next grid and the direction in which it is finer."""
-        directions = list(self.directions)
+        directions, points = list(self.directions), split_points(grid.times, self.sample_time)
+        indicators = self._reducible(grid, indicators)
         if len(directions) == 2:
             first = self.choose(indicators.size("time"), indicators.size("space"))
             if first not in directions:
@@ -95,7 +100,7 @@ class Strategy:
             if blocked and indicators.size(direction) < 0.1 * indicators.size(directions[0]):
                 break
             if direction == "time":
-                result = refine_time(grid, indicators, self.mark_time, budget)
+                result = refine_time(grid, indicators, self.mark_time, budget, points)
             else:
                 result = refine_space(grid, indicators, self.mark_space, budget)
             if result.grid is not None:

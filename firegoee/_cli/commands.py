@@ -23,11 +23,15 @@ def mpc(
     plots: bool,
     warm_start: bool,
     on_failure: str,
+    sample_time: float | None,
     **options: Any,
 ) -> Outcome:
     plugin = plugins.load(problem)
     setup = Setup(plugin, **options)
     steps = setup.values.get("steps", 4)
+    plant = setup.plant()
+    if sample_time is None:
+        sample_time = setup.tau / plant.substeps
     with display.progress(steps) as reporter:
 
         def before_step(t: float) -> None:
@@ -42,6 +46,7 @@ def mpc(
             goal=setup.goal,
             refine=setup.refine,
             grid=setup.grid(),
+            sample_time=sample_time or None,
             warm_start=warm_start,
             on_failure="raise" if on_failure == "stop" else on_failure,
             monitor=reporter.cycle,
@@ -50,7 +55,7 @@ def mpc(
         )
         run = fg.closed_loop(
             controller,
-            setup.plant(),
+            plant,
             steps,
             output=output,
             resume=resume,

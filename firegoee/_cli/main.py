@@ -70,6 +70,12 @@ def main() -> None:
 )
 @click.option("--substeps", type=int, metavar="N", help="The plant's time steps per MPC step.")
 @click.option(
+    "--sample-time",
+    type=float,
+    metavar="T",
+    help="Refine time no finer than this; 0 for no limit.  [default: the plant's substep]",
+)
+@click.option(
     "--warm-start/--restart",
     default=True,
     help="Begin each step from the previous grid (the default), or from the coarsest.",

@@ -47,11 +47,11 @@ def interval_indicators(
                 for change, known in zip(changes, values, strict=True):
                     slope = _control_slope(interval.space, known, index, neighbours[index], times)
                     change[interval.space.u] = interval.k * slope * frees[i][interval.space.u]
-            indicators.append(
-                _residual_terms(interval, densities, changes)
-                + layer_term(solution._newton.lagrangian.blocks[i], changes, frees[i])
-                + _dirichlet_term(interval, densities.at_end[1], changes[1])
-            )
+            indicator = _residual_terms(interval, densities, changes)
+            indicator += _dirichlet_term(interval, densities.at_end[1], changes[1])
+            if goal[i].running:  # elsewhere a layer adds nothing to the goal itself
+                indicator += layer_term(solution._newton.lagrangian.blocks[i], changes, frees[i])
+            indicators.append(indicator)
     return np.array(_parallel.joined(indicators))
 
 

@@ -1,10 +1,11 @@
 """The problem as stock pyadjoint sees it: Firedrake's time loop, reduced to the controls."""
 
+from importlib import import_module
 from typing import Any
 
 import firedrake
+import pyadjoint
 import ufl
-from firedrake import adjoint
 from pyadjoint import annotate_tape, continue_annotation, pause_annotation, stop_annotating
 
 from firegoee import _checks
@@ -36,12 +37,15 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
             "A reduced functional needs the problem's own mesh on every interval. "
             "Use Grid(problem.mesh, times), and write the problem on a finer mesh if need be."
         )
-    was_annotating = annotate_tape()
+    was_annotating, users_tape = annotate_tape(), pyadjoint.get_working_tape()
+    import_module("firedrake.adjoint")  # the first import replaces the working tape
+    if users_tape is not None:
+        pyadjoint.set_working_tape(users_tape)
     try:
-        with adjoint.set_working_tape(adjoint.Tape()) as tape:
+        with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
             continue_annotation()
             cost, controls = _time_loop(problem, grid)
-            return adjoint.ReducedFunctional(cost, controls, tape=tape)
+            return pyadjoint.ReducedFunctional(cost, controls, tape=tape)
     finally:
         continue_annotation() if was_annotating else pause_annotation()
 
@@ -60,7 +64,7 @@ def _time_loop(problem: Problem, grid: Grid) -> tuple[Any, list[Any]]:
     for start, end in zip(grid.times, grid.times[1:], strict=False):
         t, k = firedrake.Constant(end), firedrake.Constant(end - start)
         u, unknowns = _control(problem)
-        controls += [adjoint.Control(unknown) for unknown in unknowns]
+        controls += [pyadjoint.Control(unknown) for unknown in unknowns]
         x = x.copy(deepcopy=True)
         values = {symbols.t: t, symbols.x: x, symbols.adjoint: v}
         residual = k * _with_control(problem, problem._dynamics, u, values)

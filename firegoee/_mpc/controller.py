@@ -37,6 +37,9 @@ class Controller:
     grid
         The coarsest grid, with times from 0 to `horizon`. By default the problem's mesh with
         5 equidistant times, or 41 if time is not refined. `tau` is always added.
+    sample_time
+        For a plant that holds its input over periods of this length. Intervals are then split
+        at the sampling instant nearest their middle, and never more finely.
     warm_start
         Begin from the previous step's solution and grid, coarsened where the indicators allow.
         If false, every step refines from the coarsest grid, as in the paper.
@@ -59,6 +62,7 @@ class Controller:
         max_times: int | None = None,
         deadline: float | None = None,
         grid: Grid | None = None,
+        sample_time: float | None = None,
         warm_start: bool = True,
         on_failure: str = "raise",
         mark_time: Marking = MARK_TIME,
@@ -78,7 +82,15 @@ class Controller:
         self._warm_start, self._on_failure, self._monitor = warm_start, on_failure, monitor
         self._options = Options(solver_parameters, options_prefix)
         self._strategy = Strategy(
-            refine, tolerance, max_dofs, max_times, deadline, mark_time, mark_space, choose
+            refine,
+            tolerance,
+            max_dofs,
+            max_times,
+            deadline,
+            mark_time,
+            mark_space,
+            choose,
+            sample_time,
         )
         if grid is None:
             count = 5 if "time" in self._strategy.directions else 41
@@ -135,13 +147,16 @@ class Controller:
             return loop.refine(loop.cycle(coarsest, None))
 
         plan = self._plan._replace(grid=self._shifted(self._plan.grid, t))
-        acceptable = max(_SURPRISE * strategy.error(plan.indicators), strategy.tolerance or 0)
+        acceptable = max(
+            _SURPRISE * strategy.reducible_error(plan.grid, plan.indicators),
+            strategy.tolerance or 0,
+        )
         for move in range(_MAX_MOVES):
             grid = self._rebalanced(plan, coarsest, budget)
             if move and not loop.has_time_for(grid):
                 break
             plan = loop.cycle(grid, plan)
-            if strategy.error(plan.indicators) <= acceptable:
+            if strategy.reducible_error(plan.grid, plan.indicators) <= acceptable:
                 break
         return loop.refine(plan, _ENOUGH)
 
@@ -157,8 +172,10 @@ class Controller:
         strategy = self._strategy
         if not strategy.directions:
             return coarsest
+        error = strategy.reducible_error(plan.grid, plan.indicators)
+        error = max(error, (strategy.tolerance or 0) / 2)
         grid, indicators = coarsen(
-            plan.grid, plan.indicators, strategy.directions, coarsest.times, strategy.tolerance or 0
+            plan.grid, plan.indicators, strategy.directions, coarsest.times, error
         )
         if not strategy.is_accurate(indicators):
             grid = strategy.refined(grid, indicators, budget)[0].grid or grid

@@ -1,0 +1,85 @@
+"""Measure the speed and memory targets, as ratios within one run.
+
+Usage: python3 benchmarks/run.py [solve] [scaling] [ranks] [warm] [payoff] [endurance]
+"""
+
+import sys
+
+import closed_loops
+import numpy as np
+from baselines import Matrices, floor, stock
+from common import best_of, heat, in_new_process, refined_mesh, report, timed, uniform
+
+import firegoee as fg
+
+
+def solve() -> None:
+    for refinements, allowed in ((3, 8), (5, 2)):
+        solve_on(refinements, allowed)
+
+
+def solve_on(refinements: int, allowed: float) -> None:
+    mesh, goal = refined_mesh(refinements), fg.TruncatedCost(0.5)
+    matrices, name = Matrices(mesh, 40), f"{mesh.num_vertices()} vertices"
+
+    def ours() -> fg.Solution:
+        return fg.solve(heat(mesh), uniform(mesh, 40))
+
+    fg.estimate(ours(), goal)  # compiles the kernels
+    (solving, solution), (bare, cost) = best_of(5, ours, lambda: floor(matrices))
+    assert np.isclose(cost, solution.cost, rtol=1e-8)
+    report(
+        f"solve / floor, {name}", solving / bare, "<=", allowed, f"{solving:.3f} s, {bare:.3f} s"
+    )
+    estimating = min(timed(lambda s=s: fg.estimate(s, goal))[0] for s in (ours() for _ in range(3)))
+    report(f"estimate / solve, {name}", estimating / solving, "<=", 3, f"{estimating:.3f} s")
+    if refinements == 3:
+        seconds, cost, iterations = stock(mesh, matrices)
+        assert np.isclose(cost, solution.cost, rtol=1e-6)
+        detail = f"{seconds:.0f} s for {iterations} CG iterations, extrapolated"
+        report(f"stock / solve, {name}", seconds / solving, ">=", 500, detail)
+
+
+def scaling() -> None:
+    for name, small, large in (
+        ("intervals, 40 to 400", (16, 40), (16, 400)),
+        ("intervals, 160 to 1600", (8, 160), (8, 1600)),
+        ("vertices, 1601 to 15,505", (16, 40), (51, 40)),
+    ):
+        a, b = (in_new_process("solve", *size, 3) for size in (small, large))
+        for quantity, unit, allowed in (("seconds", "s", 15), ("memory", "MB", 12)):
+            detail = f"{a[quantity]:.3g} {unit}, {b[quantity]:.3g} {unit}"
+            report(f"{quantity}, {name}", b[quantity] / a[quantity], "<=", allowed, detail)
+    huge = in_new_process("solve", 32, 160, 1)
+    detail = f"{huge['dofs']} unknowns in {huge['seconds']:.1f} s"
+    report("peak GB, a million unknowns", huge["peak"] / 1e3, "<=", 4, detail)
+
+
+def ranks() -> None:
+    one, two = (in_new_process("solve", 32, 160, 3, ranks=count) for count in (1, 2))
+    assert np.isclose(one["cost"], two["cost"], rtol=1e-8)
+    detail = f"{one['seconds']:.2f} s, {two['seconds']:.2f} s on {one['dofs']} unknowns"
+    report("one rank / two ranks", one["seconds"] / two["seconds"], ">=", 1.5, detail)
+
+
+def endurance() -> None:
+    for name, (early, late) in in_new_process("endurance", 200).items():
+        report(
+            f"memory, step 200 / step 20, {name}",
+            late / early,
+            "<=",
+            1.1,
+            f"{early:.0f} MB, {late:.0f} MB",
+        )
+
+
+BENCHMARKS = {
+    job.__name__: job
+    for job in (solve, scaling, ranks, closed_loops.warm, closed_loops.payoff, endurance)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"Unknown benchmark: {', '.join(unknown)}\n{__doc__}")
+    for chosen in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[chosen]()

@@ -1,0 +1,57 @@
+"""One measurement in a process of its own. It prints a JSON object."""
+
+import json
+import sys
+from pathlib import Path
+
+from common import best_of, heat, refined_mesh, uniform
+from firedrake import COMM_WORLD, RectangleMesh
+
+import firegoee as fg
+
+
+def megabytes(field: str = "VmRSS") -> float:
+    """Resident memory now, or with "VmHWM" at its peak."""
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
+
+
+def solve(cells_across: int, steps: int, repeats: int) -> dict[str, float]:
+    fg.Grid  # noqa: B018 - completes the import
+    idle = megabytes()
+    small = refined_mesh(1)
+    fg.solve(heat(small), uniform(small, 2))
+    mesh = RectangleMesh(3 * cells_across, cells_across, 3.0, 1.0, diagonal="crossed")
+    grid = uniform(mesh, steps)
+    ((seconds, cost),) = best_of(repeats, lambda: fg.solve(heat(mesh), grid).cost)
+    peak = megabytes("VmHWM")
+    return {
+        "seconds": seconds,
+        "cost": cost,
+        "dofs": grid.dofs,
+        "peak": peak,
+        "memory": peak - idle,
+    }
+
+
+def endurance(steps: int) -> dict[str, float]:
+    from firegoee.models import boundary
+
+    problem, memory = boundary.problem, []
+    controller = fg.Controller(problem, 10, 0.25, max_dofs=3000)
+    plant = fg.Plant(problem, refinements=4, substeps=5)
+    # The loop that a user would own, with Firedrake Functions going in and coming out.
+    for _ in range(steps):
+        feedback = controller.step(plant.time, plant.state)
+        feedback(plant.time)
+        plant.advance(feedback)
+        memory.append(megabytes())
+    own = {"own loop": [memory[19], memory[-1]]}
+    memory.clear()
+    fg.closed_loop(controller, plant, steps, after_step=lambda _: memory.append(megabytes()))
+    return own | {"closed_loop": [memory[19], memory[-1]]}
+
+
+if __name__ == "__main__":
+    result = {"solve": solve, "endurance": endurance}[sys.argv[1]](*map(int, sys.argv[2:]))
+    if COMM_WORLD.rank == 0:
+        print(json.dumps(result))
