@@ -98,7 +98,7 @@ def _changes(interval: LagrangianShare, densities: np.ndarray) -> np.ndarray:
     """How much state and adjoint change over the interval: the solution's, then the secondary."""
     space = interval.space
     if Factor not in space.kept:
-        space.kept[Factor] = Factor(space.mass.matrix, space.free[space.x])
+        space.kept[Factor] = Factor(space.mass.matrix, np.flatnonzero(space.free[space.x]))
     changes = np.zeros_like(densities)
     for change, density in zip(changes, densities, strict=True):
         change[space.x] = -interval.k * space.kept[Factor].solve(density[space.adjoint])

@@ -23,8 +23,8 @@ from firegoee._problem.problem import Problem
 from firegoee._solvers.options import Options
 
 _ENOUGH = 0.7  # a warm step refines no further once it uses this share of the budget
-_SURPRISE = 2.0  # and moves its grid again while the error is this many times the last step's
-_MAX_MOVES = 6
+_SURPRISE = 2.0  # it moves its grid again while the error is this many times the last step's
+_PROGRESS = 0.9  # and each move cuts the error to this share
 
 
 class Controller:
@@ -147,16 +147,16 @@ class Controller:
             return loop.refine(loop.cycle(coarsest, None))
 
         plan = self._plan._replace(grid=self._shifted(self._plan.grid, t))
-        acceptable = max(
-            _SURPRISE * strategy.reducible_error(plan.grid, plan.indicators),
-            strategy.tolerance or 0,
-        )
-        for move in range(_MAX_MOVES):
-            grid = self._rebalanced(plan, coarsest, budget)
-            if move and not loop.has_time_for(grid):
-                break
+        error = strategy.reducible_error(plan.grid, plan.indicators)
+        acceptable = max(_SURPRISE * error, strategy.tolerance or 0)
+        grid, error = self._rebalanced(plan, coarsest, budget), np.inf
+        while True:
             plan = loop.cycle(grid, plan)
-            if strategy.reducible_error(plan.grid, plan.indicators) <= acceptable:
+            before, error = error, strategy.reducible_error(plan.grid, plan.indicators)
+            if error <= acceptable or error > _PROGRESS * before:
+                break
+            grid = self._rebalanced(plan, coarsest, budget)
+            if not loop.has_time_for(grid):
                 break
         return loop.refine(plan, _ENOUGH)
 

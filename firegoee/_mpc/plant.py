@@ -73,7 +73,7 @@ class Plant:
         # An expression belongs to the plant's mesh, so another mesh gets its projection.
         model, mesh = model_of(self.problem), self._link.mesh
         load = model.initial_state(self.state).tested(mesh)[0]
-        mass = Factor(model.space(mesh).mass.matrix, np.ones(len(load), dtype=bool))
+        mass = Factor(model.space(mesh).mass.matrix, np.arange(len(load)))
         return Field.from_vertices(mesh, mass.solve(load))
 
     def _check_fits(self, symbols: Any) -> None:

@@ -62,7 +62,7 @@ class Stepper:
                     matrix, mass, self._free
                 ):
                     raise Singular
-                self._factor = Factor(matrix, self._free)
+                self._factor = Factor(matrix, np.flatnonzero(self._free))
             except Singular:
                 raise SolverError(
                     f"The plant cannot step. {singular_interval(t - self.k, t)}"

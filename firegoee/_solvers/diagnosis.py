@@ -75,7 +75,7 @@ def singular_interval(start: float, end: float) -> str:
 def is_nearly_singular(step: sparse.csr_array, mass: sparse.csr_array, free: np.ndarray) -> bool:
     """Whether one implicit Euler step amplifies some state a thousandfold."""
     try:
-        factor = Factor(step, free)
+        factor = Factor(step, np.flatnonzero(free))
     except Singular:
         return True
     state = np.random.default_rng(0).normal(size=len(free))

@@ -1,10 +1,14 @@
 """The sparse factorisation of one interval's matrix."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
+
+Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class Singular(ArithmeticError):
@@ -12,54 +16,78 @@ class Singular(ArithmeticError):
 
 
 class Factor:
-    """Solves with the rows and columns `free` of a matrix; the other unknowns are zero.
+    """Solves `matrix[rows, columns]` for the unknowns `columns`; the others are zero.
 
-    `pivots[i]` is the row that should eliminate unknown i.
+    Row i is the pivot for column i. `unit` scales rows and columns. A `block` above one says that
+    they come in groups of that size with a common sparsity.
     """
 
     def __init__(
         self,
         matrix: sparse.csr_array,
-        free: np.ndarray,
+        columns: np.ndarray,
+        rows: np.ndarray | None = None,
         unit: np.ndarray | None = None,
-        pivots: np.ndarray | None = None,
+        block: int = 1,
     ) -> None:
-        self._size = len(free)
-        self._columns = np.flatnonzero(free)
-        self._rows = self._columns if pivots is None else pivots[self._columns]
+        self._size = matrix.shape[0]
+        self._columns, self._rows = columns, columns if rows is None else rows
         unit = np.ones(self._size) if unit is None else unit
         self._row_unit, self._column_unit = unit[self._rows], unit[self._columns]
-        reduced = matrix[self._rows][:, self._columns].tocsc()
-        reduced.data *= self._row_unit[reduced.indices]
-        reduced.data *= np.repeat(self._column_unit, np.diff(reduced.indptr))
-        if not np.isfinite(reduced.data).all():
-            raise Singular
-        self._lu = _factorised(reduced)
+        reduced = matrix[self._rows][:, self._columns]
+        reduced.data *= self._column_unit[reduced.indices]
+        reduced.data *= np.repeat(self._row_unit, np.diff(reduced.indptr))
+        self._solve = _factorised(reduced, block)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         solution = np.zeros(self._size)
-        solution[self._columns] = self._column_unit * self._lu.solve(
-            self._row_unit * rhs[self._rows]
-        )
+        solution[self._columns] = self._column_unit * self._solve(self._row_unit * rhs[self._rows])
         return solution
 
 
-def _factorised(matrix: sparse.csc_array) -> SuperLU:
+def _factorised(matrix: sparse.csr_array, block: int) -> Solve:
     """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least."""
+    if not np.isfinite(matrix.data).all():
+        raise Singular
     with suppress(RuntimeError), np.errstate(all="ignore"):
-        lu = splu(
-            matrix,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
-        probe = np.cos(np.arange(matrix.shape[0]))
-        rhs = matrix @ probe
-        if np.linalg.norm(matrix @ lu.solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
-            return lu
+        solve = _by_blocks(matrix, block) if block > 1 else _on_diagonal(matrix)
+        rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
+        if np.linalg.norm(matrix @ solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
+            return solve
     try:
-        return splu(matrix)
+        return splu(matrix.tocsc()).solve
     except RuntimeError:
         raise Singular from None
+
+
+def _on_diagonal(matrix: sparse.csr_array) -> Solve:
+    return splu(
+        matrix.tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    ).solve
+
+
+def _by_blocks(matrix: sparse.csr_array, block: int) -> Solve:
+    """PETSc's block LU, whose solves take a quarter of the time of SuperLU's."""
+    blocks = matrix.tobsr((block, block))
+    blocks.sort_indices()
+    arrays = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
+    operator = PETSc.Mat().createBAIJ(matrix.shape, block, csr=arrays, comm=PETSc.COMM_SELF)
+    lu = PETSc.PC().create(PETSc.COMM_SELF)
+    lu.setOperators(operator)
+    lu.setType("lu")
+    lu.setFactorOrdering("amd")
+    lu.setUp()
+    source, result = np.zeros((2, matrix.shape[0]))
+    vectors = [PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF) for a in (source, result)]
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        source[:] = rhs
+        lu.apply(*vectors)
+        return result.copy()
+
+    return solve

@@ -84,6 +84,16 @@ class LinearSolver:
         result /= self.scaling.unit
         return result
 
+    def precondition(self, rhs: np.ndarray) -> np.ndarray:
+        """A cheap solve with the Hessian of the last `solve`; it is exact on the dynamics."""
+        if self.sweep is not None:
+            return self.sweep.apply(rhs, cutoff=0.0)
+        preconditioner = self._direct_preconditioner()
+        b, x = preconditioner.getOperators()[1].createVecs()
+        b.array_w[:] = self._scale * rhs
+        preconditioner.apply(b, x)
+        return self._scale * x.array_r
+
     def solve(self, rhs: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
         """The solution, with a true scaled residual below the tolerances, or `SolverError`."""
         rhs = self._scale * rhs
@@ -132,7 +142,7 @@ class LinearSolver:
             ksp.setType("fgmres")
             ksp.setGMRESRestart(int(np.clip(_BASIS_BYTES * comm.size / (16 * sizes[1]), 15, 150)))
             try:
-                self._set_preconditioner(ksp, operator, stack)
+                self._set_preconditioner(ksp, operator)
                 ksp.setFromOptions()
             except PETSc.Error as error:
                 reason = str(error).strip().splitlines()[-1]
@@ -144,22 +154,25 @@ class LinearSolver:
             self._converged = ksp.getConvergedReason() > 0
         return solution
 
-    def _set_preconditioner(self, ksp: PETSc.KSP, operator: PETSc.Mat, stack: ExitStack) -> None:
-        if not self.is_direct:
+    def _set_preconditioner(self, ksp: PETSc.KSP, operator: PETSc.Mat) -> None:
+        if self.is_direct:
+            ksp.setPC(self._direct_preconditioner())
+            ksp.setOperators(operator, ksp.pc.getOperators()[1])
+        else:
             ksp.setOperators(operator)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(_Shell(self._scaled_sweep))
-            return
+
+    def _direct_preconditioner(self) -> PETSc.PC:
         if self._factored is None:
             diagonal = np.where(self._scale == 0, 1.0, self.shift * self.controls)
             matrix = assembled_hessian(self.lagrangian, self._scale, diagonal)
-            stack.callback(matrix.destroy)
             self._factored = PETSc.PC().create(_parallel.time_comm())
             self._factored.setOptionsPrefix(self._options.petsc.options_prefix)
             self._factored.setOperators(matrix, matrix)
+            matrix.destroy()  # the preconditioner holds its own reference
             use_mumps(self._factored, self._options.petsc.parameters.get("pc_type", "cholesky"))
-        ksp.setPC(self._factored)
-        ksp.setOperators(operator, self._factored.getOperators()[1])
+        return self._factored
 
 
 def _stall_test() -> Callable[[PETSc.KSP, int, float], int]:

@@ -17,6 +17,8 @@ from firegoee._solvers.scaling import Scaling
 
 _SHORTEST_STEP = 1e-6
 _LARGEST_SHIFT = 1e8
+_LEAST_DAMPING = 0.12
+_FACTOR = 3  # by which the damping rises after a failed step and falls after a full one
 
 
 class Iteration(NamedTuple):
@@ -24,8 +26,8 @@ class Iteration(NamedTuple):
 
     residual: float  # relative, in scaled units
     step_length: float
-    hessian: str  # "exact", or "convex" with the dynamics' curvature dropped
-    shift: float
+    damping: float  # the share of the dynamics' curvature that was dropped
+    shift: float  # the cost that was put on changing the control
     linear_iterations: int
 
 
@@ -44,7 +46,7 @@ class Newton:
         discretisation = lagrangian.discretisation
         self._is_quadratic = discretisation.model.is_quadratic
         self._adjoints = discretisation.positions("adjoint") & discretisation.free
-        self._trust_curvature = is_warm or self._is_quadratic
+        self._damping = 0.0 if is_warm or self._is_quadratic else 1.0
         self._shift = 0.0
         self._penalty = 0.0
         self.has_converged = False
@@ -55,7 +57,7 @@ class Newton:
         return _parallel.total(sum(block.cost for block in self.lagrangian.blocks))
 
     def run(self) -> None:
-        options, taken = self.options, (0.0, "exact", 0.0)
+        options, taken = self.options, (0.0, 0.0, 0.0)
         while True:
             residual = self.bounds.residual(self.y, self.gradient)
             size = self.scaling.size(self.y)
@@ -68,7 +70,7 @@ class Newton:
                 if not self._leave_saddle():
                     self.has_converged = True
                     return
-                taken = (1.0, "exact", 0.0)
+                taken = (1.0, 0.0, 0.0)
             elif len(self.history) > options.max_it:
                 raise SolverError(
                     f"Newton's method did not converge in {options.max_it} iterations; the relative "
@@ -77,20 +79,23 @@ class Newton:
             else:
                 taken = self._step(residual, relative, tolerance)
 
-    def _models(self) -> Iterator[tuple[bool, float]]:
-        """Ever more cautious quadratic models: (keep the dynamics' curvature, shift)."""
-        if self._trust_curvature and not self._is_quadratic:
-            yield True, self._shift
-        shift = self._shift
+    def _models(self) -> Iterator[tuple[float, float]]:
+        """Ever more cautious quadratic models, as (damping, shift)."""
+        damping, shift = self._damping, self._shift
+        while damping < 1 and not self._is_quadratic:
+            yield damping, shift
+            damping = min(max(_FACTOR * damping, _LEAST_DAMPING), 1.0)
         while shift <= _LARGEST_SHIFT:
-            yield self._is_quadratic, shift
+            yield damping, shift
             shift = max(10 * shift, 1e-2)
 
-    def _step(self, residual: float, relative: float, tolerance: float) -> tuple[float, str, float]:
+    def _step(
+        self, residual: float, relative: float, tolerance: float
+    ) -> tuple[float, float, float]:
         failure = "no step reduces the augmented Lagrangian"
-        for exact, shift in self._models():
-            # L is linear in the adjoint, so a zero adjoint drops the dynamics' curvature.
-            self._move_tape(self.y if exact else self.y * ~self._adjoints)
+        for damping, shift in self._models():
+            # L is linear in the adjoint, so scaling the adjoint scales the dynamics' curvature.
+            self._move_tape(self.y * (1 - damping * self._adjoints) if damping else self.y)
             rtol = min(1e-3, relative)
             if self._is_quadratic and not shift:
                 rtol = 0.0 if tolerance else 0.1 * self.options.rtol
@@ -104,11 +109,13 @@ class Newton:
             if step is None:
                 failure = "the active set does not settle"
                 continue
-            length = self._take(step, residual, exact)
+            length = self._take(step, residual, _SHORTEST_STEP if damping == 1 else 0.2)
             if length:
                 self._shift = shift / 10 if shift > 1e-9 else 0.0
-                self._trust_curvature = length == 1 or self._is_quadratic
-                return length, "exact" if exact else "convex", shift
+                self._damping = damping
+                if length == 1:
+                    self._damping = damping / _FACTOR if damping > _LEAST_DAMPING else 0.0
+                return length, damping, shift
         raise SolverError(
             f"Newton's method stalled at a relative residual of {relative:.1e}: {failure}."
         )
@@ -125,9 +132,15 @@ class Newton:
         self.y, self._value, self.gradient = self.lagrangian.point, self.lagrangian.value, gradient
 
     def _infeasibility(self, gradient: np.ndarray) -> float:
-        return _parallel.norm((self.scaling.unit * gradient)[self._adjoints]) ** 2
+        """The squared size of the change that would restore the dynamics.
 
-    def _take(self, step: np.ndarray, residual: float, exact: bool) -> float:
+        A norm of the residual itself would be ruled by the mesh's stiffest modes, and would
+        allow only tiny steps on fine meshes.
+        """
+        restoration = self.linear.precondition(-gradient * self._adjoints)
+        return _parallel.dot(restoration**2, self.scaling.price)
+
+    def _take(self, step: np.ndarray, residual: float, shortest: float) -> float:
         """Move along the step; return the length taken, or zero if it is no good."""
         if self._is_quadratic:
             self._accept(self._evaluate(self.y + step))
@@ -144,7 +157,7 @@ class Newton:
         slope -= penalty * infeasibility
         noise = 1e-13 * (abs(merit) + self.scaling.size(self.y) ** 2)
         length = 1.0
-        while length >= (0.2 if exact else _SHORTEST_STEP):
+        while length >= shortest:
             with np.errstate(over="ignore", invalid="ignore"):
                 gradient = self._evaluate(self.y + length * step)
                 change = self.lagrangian.value + penalty * self._infeasibility(gradient) / 2 - merit
@@ -183,7 +196,7 @@ class Newton:
                 penalty = max(self._penalty, 1.0) * self._infeasibility(gradient) / 2
             if self.lagrangian.value + penalty < self._value - noise:
                 self._accept(gradient)
-                self._trust_curvature = self._is_quadratic
+                self._damping = 0.0 if self._is_quadratic else 1.0
                 return True
         self._move_tape(self.y)
         return False

@@ -47,11 +47,13 @@ class Scaling:
             parts = [diagonals(b.share.space, b.step_matrix) for b in lagrangian.blocks]
         prices = np.array(_parallel.joined(map(_prices, parts)))
         price = next((p for p in prices.mean(axis=0) if p > 0), 1.0)
-        units = []
+        units, costs = [], []
         for part in parts:
             curvature = part.control_cost + price * part.control_effect
             curvature[curvature == 0] = curvature.max() or price * part.mass.mean()
             units += [(price * part.mass) ** -0.5, curvature**-0.5, (price / part.mass) ** 0.5]
+            costs += [price * part.mass, part.control_cost, np.zeros_like(part.mass)]
+        self.price = discretisation.join(costs)  # the diagonal of a norm like the cost's
         self.unit = discretisation.join(units)
         stiffness = _parallel.largest(max((part.stiffness for part in parts), default=1.0))
         # Relative residuals below this are round-off.

@@ -15,6 +15,7 @@ from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.model import ModelSpace
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._solvers.factor import Factor, Singular
+from firegoee._solvers.local import Condensed, local_solver
 from firegoee._solvers.scaling import diagonals
 
 
@@ -155,7 +156,7 @@ def _factor(
     unit: np.ndarray,
     shift: float,
     weights: np.ndarray,
-) -> Factor:
+) -> Factor | Condensed:
     key = weights.tobytes(), shift, free[space.u].tobytes()
     factor = step.factors.get(key)
     if factor is None:
@@ -170,8 +171,5 @@ def _factor(
             riccati.data *= weights[riccati.indices % space.components]
             riccati.resize(matrix.shape)
             matrix = matrix + riccati
-        # The time step's own matrix makes the best pivots for state and adjoint.
-        rows = np.arange(space.size)
-        pivots = np.concatenate([rows[space.adjoint], rows[space.u], rows[space.x]])
-        factor = step.factors[key] = Factor(matrix, free, unit, pivots)
+        factor = step.factors[key] = local_solver(space, matrix, free, unit)
     return factor
