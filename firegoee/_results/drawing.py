@@ -35,10 +35,11 @@ def draw_mesh(axes: Axes, mesh: Mesh) -> None:
         order = np.argsort(mesh.corners[:, 0, 0])
         axes.stairs(mesh.volumes[order], mesh.points[:, 0], baseline=None, color="black")
         axes.set(yscale="log", ylabel="cell size")
+        axes.tick_params(which="minor", labelleft=False)
         return
     outlines = mesh.corners if mesh.dimension == 2 else _cut(mesh, mesh.points[:, 0])[0]
     axes.add_collection(PolyCollection(outlines, facecolors="none", edgecolors="k", linewidths=0.2))
-    _frame(axes, mesh)
+    _frame(axes, mesh.points)
 
 
 def draw_field(
@@ -60,10 +61,12 @@ def draw_field(
         artist = LineCollection(mesh.points[cells], array=colours, norm=limits, linewidths=5)  # type: ignore[arg-type]
         axes.add_collection(artist)
     else:
-        outlines, colours = _cut(mesh, values)
+        outlines, colours = (
+            _cut(mesh, values) if cells.shape[1] == 4 else _view(mesh, values, cells)
+        )
         artist = PolyCollection(outlines, array=colours, norm=limits, edgecolors="face")
         axes.add_collection(artist)
-    _frame(axes, mesh)
+    _frame(axes, mesh.points if mesh.dimension == 2 or cells.shape[1] == 4 else np.vstack(outlines))
     return artist
 
 
@@ -83,12 +86,23 @@ def _set_range(axes: Axes, limits: Any) -> None:
     axes.set_ylim(limits.vmin - margin, limits.vmax + margin)
 
 
-def _frame(axes: Axes, mesh: Mesh) -> None:
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+def _frame(axes: Axes, points: np.ndarray) -> None:
+    low, high = points.min(axis=0), points.max(axis=0)
     margin = 0.01 * (high - low).max()
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
     axes.set_aspect("equal")
     axes.set_axis_off()
+
+
+def _view(
+    mesh: Mesh, values: np.ndarray, facets: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Facets as seen down the coordinate axis that shows most of them, and their mean values."""
+    corners = mesh.points[facets]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    axis = np.abs(normals).sum(axis=0).argmax()
+    order = np.argsort(corners[:, :, axis].mean(axis=1))
+    return list(np.delete(corners[order], axis, axis=2)), values[facets[order]].mean(axis=1)
 
 
 def _cut(mesh: Mesh, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
