@@ -16,7 +16,7 @@ test-all:
 	@$(RUN) --extras test python3 -m pytest -n 2 --dist loadfile -m ""
 
 lint:
-	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports'
+	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports && hadolint Dockerfile'
 
 benchmarks:
 	@$(RUN) python3 benchmarks/run.py

@@ -75,7 +75,8 @@ def payoff() -> None:
 
     def described(run: fg.Run) -> str:
         step = run.steps[0]
-        return f"{seconds(run):.2f} s for {run.cost:.4f} ({len(step.times)} times, {sum(step.dofs)} unknowns)"
+        size = f"{len(step.times)} times, {sum(step.dofs)} unknowns"
+        return f"{seconds(run):.2f} s for {run.cost:.4f} ({size})"
 
     rival = cheapest(uniform)
     for name in list(series)[-2:]:

@@ -65,7 +65,5 @@ def in_new_process(*arguments: Any, ranks: int = 1) -> dict[str, float]:
 
 def report(what: str, figure: float, relation: str, target: float, detail: str) -> None:
     met = figure <= target if relation == "<=" else figure >= target
-    print(
-        f"{'met   ' if met else 'MISSED'} {what}: {figure:.3g} (target {relation} {target:g}); {detail}",
-        flush=True,
-    )
+    verdict = "met   " if met else "MISSED"
+    print(f"{verdict} {what}: {figure:.3g} (target {relation} {target:g}); {detail}", flush=True)

@@ -4,6 +4,7 @@ The names listed here, with `firegoee.plots` and `firegoee.models`, are the publ
 They load on first use, so that the command line starts without Firedrake.
 """
 
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -48,13 +49,22 @@ __all__ = [  # noqa: F405
 ]
 
 
-def _require_firedrake() -> None:
-    if find_spec("firedrake") is None:
-        raise ImportError(
-            "firegoee needs Firedrake, which this Python cannot import. Activate a Firedrake "
-            "environment, use the Docker image firedrakeproject/firedrake-vanilla-default, or run "
-            "`make firedrake` in a firegoee checkout. See https://www.firedrakeproject.org/install"
-        )
+_HOW_TO_GET_FIREDRAKE = (
+    "firegoee needs Firedrake, which this Python cannot import. Activate a Firedrake environment, "
+    "use the Docker image firedrakeproject/firedrake-vanilla-default, or run `make firedrake` in "
+    "a firegoee checkout. See https://www.firedrakeproject.org/install"
+)
+
+
+def _has_firedrake() -> bool:
+    try:
+        return find_spec("firedrake") is not None
+    except ImportError:
+        return False
+
+
+if not _has_firedrake():  # only a warning, so that `firegoee --help` still works
+    warnings.warn(_HOW_TO_GET_FIREDRAKE, stacklevel=2)
 
 
 def __getattr__(name: str) -> Any:
@@ -62,7 +72,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f"firegoee.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'firegoee' has no attribute {name!r}")
-    _require_firedrake()
+    if not _has_firedrake():
+        raise ImportError(_HOW_TO_GET_FIREDRAKE)
     return getattr(import_module("firegoee._api"), name)
 
 

@@ -1,17 +1,19 @@
-from firegoee._estimator.estimate import Estimate, estimate
-from firegoee._grid.grid import Grid
-from firegoee._problem.controls import Actuators, Boundary, Distributed
-from firegoee._problem.goals import FullCost, Goal, TruncatedCost
-from firegoee._problem.meshes import read_mesh
-from firegoee._problem.problem import Problem
-from firegoee._solvers.solution import Solution
-from firegoee._solvers.solve import solve
+"""Where each public name lives. The package loads this on first use."""
+
 from firegoee._adaptivity.loop import Adaptation, adapt
 from firegoee._adaptivity.marking import Doerfler, Maximum
+from firegoee._estimator.estimate import Estimate, estimate
+from firegoee._grid.grid import Grid
+from firegoee._lagrangian.stock import reduced_functional
 from firegoee._mpc.controller import Controller
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.plant import Plant
 from firegoee._mpc.run import Run
+from firegoee._problem.controls import Actuators, Boundary, Distributed
+from firegoee._problem.goals import FullCost, Goal, TruncatedCost
+from firegoee._problem.meshes import read_mesh
+from firegoee._problem.problem import Problem
 from firegoee._results.running import closed_loop, save
 from firegoee._results.saved import load
-from firegoee._lagrangian.stock import reduced_functional
+from firegoee._solvers.solution import Solution
+from firegoee._solvers.solve import solve

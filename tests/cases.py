@@ -3,7 +3,19 @@
 from functools import cache
 
 import numpy as np
-from firedrake import Constant, MeshHierarchy, ds, dx, grad, inner
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    conditional,
+    ds,
+    dx,
+    grad,
+    inner,
+)
 
 import firegoee as fg
 from firegoee.models import paper
@@ -48,4 +60,34 @@ def paper_problem(name, alpha=None, **bounds):
         return fg.Problem(mesh, dynamics, cost, control=fg.Boundary(**bounds))
     return fg.Problem(
         mesh, dynamics, cost, dirichlet={"on_boundary": 0}, control=fg.Distributed(**bounds)
+    )
+
+
+def rod(cells=8, **changes):
+    """A small heat problem in 1D, for tests that need just some problem."""
+    mesh = changes.pop("mesh", None) or UnitIntervalMesh(cells)
+    arguments = {
+        "dynamics": lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) - u * v) * dx,
+        "cost": lambda t, x, u: 0.5 * ((x - 1) ** 2 + 1e-2 * u**2) * dx,
+        "dirichlet": {"on_boundary": 0},
+    }
+    return fg.Problem(mesh, **(arguments | changes))
+
+
+def grid_for(problem, steps=4, horizon=1.0):
+    return fg.Grid(problem.mesh, np.linspace(0, horizon, steps + 1))
+
+
+def marker(mesh, where):
+    """A DG0 Function that is one where `where(X)` holds."""
+    return Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(where(SpatialCoordinate(mesh)), 1, 0)
+    )
+
+
+def uneven(grid):
+    """The grid with its first interval refined on the left, and its second on the right."""
+    meshes = grid.meshes
+    return grid.refined(
+        {0: marker(meshes[0], lambda X: X[0] < 0.4), 1: marker(meshes[1], lambda X: X[0] > 0.6)}
     )

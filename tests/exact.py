@@ -82,7 +82,7 @@ class Eigenmode:
 
 @dataclass
 class Manufactured:
-    """Sources added to `operator` and `cost` make `state`, `control` and `adjoint` optimal on [0, 1].
+    """Sources in `operator` and `cost` make `state`, `control` and `adjoint` optimal on [0, 1].
 
     The three are functions of (t, X). Without a terminal cost, the adjoint must vanish at t = 1.
     `unconstrained` is the control before bounds clip it.

@@ -23,7 +23,6 @@ from firedrake import (
     min_value,
     pi,
     sin,
-    split,
 )
 
 import firegoee as fg
@@ -94,7 +93,7 @@ def quasilinear_boundary(n):
 
 
 def system(n):
-    """Mixed P1, nonlinear coupling, advection, a Robin term, and Dirichlet data on one component."""
+    """Mixed P1, nonlinear coupling, advection, a Robin term, and one Dirichlet component."""
     mesh = UnitSquareMesh(n, n)
     P1 = FiniteElement("CG", mesh.ufl_cell(), 1)
 

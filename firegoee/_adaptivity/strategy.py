@@ -18,7 +18,7 @@ from firegoee._adaptivity.refinement import (
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid
 
-DEFAULT_MAX_DOFS = 50_000
+DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
 _DIRECTIONS = {"time": ("time",), "space": ("space",), "both": ("time", "space"), "none": ()}
 

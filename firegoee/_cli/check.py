@@ -22,7 +22,8 @@ def run_checks(setup: Setup) -> dict[str, str]:
         "solve": f"cost {solution.cost:.6g} on {solution.grid.dofs} unknowns, "
         f"{solution.stats.newton_iterations} Newton step(s)",
         **_taylor_tests(solution),
-        "estimate": f"time error {estimate.time_error:+.1e}, space error {estimate.space_error:+.1e}",
+        "estimate": f"time error {estimate.time_error:+.1e}, "
+        f"space error {estimate.space_error:+.1e}",
     }
 
 

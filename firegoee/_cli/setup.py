@@ -29,7 +29,9 @@ class Setup:
         truncated._support(np.array([0, self.horizon]))
         self.tau = truncated.tau
         self.goal = truncated if goal == "truncated" else fg.FullCost()
-        self.limits = {name: self.values.get(name) for name in (*_LIMITS, "deadline")}
+        self.limits: dict[str, Any] = {
+            name: self.values.get(name) for name in (*_LIMITS, "deadline")
+        }
         self.solver_parameters = getattr(plugin, "solver_parameters", None)
 
     def grid(self) -> fg.Grid:

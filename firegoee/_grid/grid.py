@@ -150,7 +150,8 @@ class Grid:
                 meshes[index] = bisection.refine(meshes[index], link(source).by_cell(values) != 0)
         return self._derived(self.times, meshes)
 
-    def _passed(self, times: np.ndarray) -> np.ndarray:
+    def _passed(self, times: Any) -> np.ndarray:
+        """How many time points lie before or at each time."""
         return np.searchsorted(self.times, times + time_resolution(self.times))
 
     def _containing(self, times: Any) -> np.ndarray:

@@ -27,6 +27,7 @@ class Link:
         space = source.coordinates.function_space()
         nodes = space.cell_node_map().values
         numbers = space.dof_dset.scalar_lgmap.indices
+        self._owned_nodes = numbers[: len(self.coordinates)]
         points = self._gathered(self.coordinates.reshape(-1, source.geometric_dimension))
         self._node_order = simplices.row_order(points)
         points = points[self._node_order]
@@ -78,11 +79,12 @@ class Link:
         """A P1 Function from one row of components per vertex."""
         function = firedrake.Function(firedrake.FunctionSpace(self.source, element), name=name)
         values = values.reshape(len(self._node_order), -1)
+        values = values[simplices.inverse_permutation(self._node_order)[self._owned_nodes]]
         column = 0
         for part in function.subfunctions:
-            data = part.dat.data.reshape(len(values), -1)
-            data[self._node_order] = values[:, column : column + data.shape[1]]
-            column += data.shape[1]
+            data, width = part.dat.data, part.function_space().block_size
+            data[:] = values[:, column : column + width].reshape(data.shape)
+            column += width
         return function
 
     @no_annotations

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from firegoee._errors import InputError
-from firegoee._grid import simplices
 from firegoee._grid.mesh import Mesh
 
 ROUND_OFF = 1e-11  # in barycentric coordinates

@@ -11,7 +11,6 @@ from pyadjoint import annotate_tape, continue_annotation, pause_annotation, stop
 from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid
-from firegoee._lagrangian.data import is_uniform
 from firegoee._problem.controls import Boundary
 from firegoee._problem.forms import region_of
 from firegoee._problem.problem import Problem
@@ -55,9 +54,8 @@ def _time_loop(problem: Problem, grid: Grid) -> tuple[Any, list[Any]]:
     space = firedrake.FunctionSpace(mesh, symbols.lagrange(symbols.shape))
     v = firedrake.TestFunction(space)
     previous, cost, controls = problem._initial, 0.0, []
-    if isinstance(previous, firedrake.Function) and not is_uniform(previous):
-        if previous.function_space().mesh().unique() is not mesh:
-            raise InputError("A reduced functional needs the initial state on the problem's mesh.")
+    if any(domain is not mesh for domain in ufl.domain.extract_domains(previous)):
+        raise InputError("A reduced functional needs the initial state on the problem's mesh.")
     x = firedrake.Function(space)
     with stop_annotating():
         x.interpolate(ufl.as_vector(list(previous)) if symbols.shape else previous)
@@ -118,7 +116,7 @@ def _conditions(problem: Problem, space: Any, t: firedrake.Constant) -> list[Any
     with stop_annotating():
         for markers, component, value in problem._dirichlet:
             part = space.sub(component) if problem._symbols.shape else space
-            data = firedrake.Function(firedrake.FunctionSpace(problem.mesh, "CG", 1))
+            data = firedrake.Function(part)
             data.interpolate(ufl.replace(value, {problem._symbols.t: t}))
             conditions.append(firedrake.DirichletBC(part, data, markers or "on_boundary"))
     return conditions

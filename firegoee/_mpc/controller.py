@@ -12,6 +12,7 @@ from firegoee import _checks
 from firegoee._adaptivity.coarsening import coarsen
 from firegoee._adaptivity.loop import MARK_SPACE, MARK_TIME, Adaptation, Cycle, Loop, Plan
 from firegoee._adaptivity.marking import Marking
+from firegoee._adaptivity.refinement import Budget
 from firegoee._adaptivity.strategy import Choice, Strategy, larger_error
 from firegoee._errors import InputError, SolverError
 from firegoee._grid.grid import Grid
@@ -94,10 +95,9 @@ class Controller:
         )
         if grid is None:
             count = 5 if "time" in self._strategy.directions else 41
-            grid = Grid(
-                problem.mesh,
-                np.linspace(0, self.horizon, min(count, max(2, (max_times or 99) - 1))),
-            )
+            if self._strategy.max_times:  # leave room for tau
+                count = min(count, max(2, self._strategy.max_times - 1))
+            grid = Grid(problem.mesh, np.linspace(0, self.horizon, count))
         _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
         if grid._index_of(0) != 0 or grid._index_of(self.horizon) != len(grid.times) - 1:
             raise InputError(f"The controller's grid must run from 0 to the horizon, {horizon:g}.")
@@ -113,7 +113,7 @@ class Controller:
         self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
 
     def step(self, t: float, state: Any) -> Feedback:
-        """The control on [t, t + tau], for a state given as a Function on any mesh of the domain."""
+        """The control on [t, t + tau], for a state on any mesh of the domain."""
         began, t = perf_counter(), _checks.finite(t, "t")
         try:
             self._result = result = self._optimise(t, state)
@@ -167,7 +167,7 @@ class Controller:
         shifted._arrange(times, grid._vertices)
         return shifted
 
-    def _rebalanced(self, plan: Plan, coarsest: Grid, budget: Any) -> Grid:
+    def _rebalanced(self, plan: Plan, coarsest: Grid, budget: Budget) -> Grid:
         """Move unknowns from where the plan's indicators are small to where they are large."""
         strategy = self._strategy
         if not strategy.directions:

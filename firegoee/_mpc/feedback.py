@@ -108,4 +108,5 @@ class Feedback:
         return self._moved[i, mesh.fingerprint]
 
     def __repr__(self) -> str:
-        return f"<Feedback on [{self.times[0]:g}, {self.times[-1]:g}] in {len(self._values)} intervals>"
+        start, end = self.times[[0, -1]]
+        return f"<Feedback on [{start:g}, {end:g}] in {len(self._values)} intervals>"

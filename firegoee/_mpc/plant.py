@@ -1,5 +1,6 @@
 """The simulated process."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import firedrake
@@ -58,23 +59,24 @@ class Plant:
         return self._link.serial.source
 
     @property
-    def state(self) -> Any:
-        """The present state as a Function; before the first step, the problem's `initial`."""
-        if self._x is None:
-            return self.problem._initial
-        return state_function(self.problem._symbols, self._link.serial, self._x, "state")
+    def state(self) -> firedrake.Function:
+        """The present state. Before the first step, the projection of the initial state."""
+        return state_function(self.problem._symbols, self._link.serial, self._values(), "state")
+
+    def _values(self) -> np.ndarray:
+        if self._x is not None:
+            return self._x
+        model, mesh = model_of(self.problem), self._link.mesh
+        load = model.initial_state(self.problem._initial).tested(mesh)[0]
+        return Factor(model.space(mesh).mass.matrix, np.arange(len(load))).solve(load)
 
     def _state_for(self, problem: Problem) -> Any:
         """The present state for a controller's problem, without a detour through Firedrake."""
-        if self._x is not None:
-            return Field.from_vertices(self._link.mesh, self._x)
-        if problem.mesh is self.problem.mesh or isinstance(self.state, firedrake.Function):
-            return self.state
-        # An expression belongs to the plant's mesh, so another mesh gets its projection.
-        model, mesh = model_of(self.problem), self._link.mesh
-        load = model.initial_state(self.state).tested(mesh)[0]
-        mass = Factor(model.space(mesh).mass.matrix, np.arange(len(load)))
-        return Field.from_vertices(mesh, mass.solve(load))
+        initial = self.problem._initial
+        is_portable = problem.mesh is self.problem.mesh or isinstance(initial, firedrake.Function)
+        if self._x is None and is_portable:
+            return initial
+        return Field.from_vertices(self._link.mesh, self._values())
 
     def _check_fits(self, symbols: Any) -> None:
         own = self.problem._symbols
@@ -107,14 +109,14 @@ class Plant:
         space = self._stepper.space
         y = np.zeros(space.size)
         if self._x is None:
-            initial = model.initial_state(self.state)
+            initial = model.initial_state(self.problem._initial)
             inflow, y[space.x] = initial.tested(mesh)[0], initial.roughly(mesh, space.mass).ravel()
         else:
             y[space.x] = self._x
             inflow = space.mass.matrix @ self._x
         times = np.linspace(start, end, self.substeps + 1)
         states, controls, costs = [], [], []
-        for previous, t in zip(times, times[1:], strict=False):
+        for previous, t in pairwise(times):
             control = feedback._mean(previous, t, mesh)[space.vertices.control_nodes]
             y[space.u] = np.clip(control.ravel(), *space.bounds)
             self._stepper.step(y, t, inflow)

@@ -41,7 +41,7 @@ class ControlSpace:
                 f"`{name}` has {len(bound)} entries, but the control has {self._components}. "
                 "Give one bound for all, or one for each."
             )
-        entries = []
+        entries: list[Any] = []
         for entry in bound:
             if entry is None or (isinstance(entry, Real) and entry == absent):
                 entries.append(None)

@@ -31,6 +31,8 @@ def call(function: Callable[..., Any], name: str, signature: str, *arguments: An
     except Error:
         raise
     except Exception as error:
+        if "multiple domains" in str(error).lower():
+            raise _unrelated_mesh(name) from error
         raise InputError(
             f"`{name}({signature})` raised {type(error).__name__}: {error}\n"
             "Its arguments are UFL symbols: use UFL's sin, exp and conditional on them, "
@@ -83,10 +85,14 @@ def _plain(value: Any) -> Any:
 
 def _check_domains(domains: Any, name: str, symbols: Symbols) -> None:
     if any(domain is not symbols.mesh for domain in domains):
-        raise InputError(
-            f"{name} refers to a mesh unrelated to the problem's. Build coordinates, normals, "
-            "measures and Functions on the mesh that you pass to Problem."
-        )
+        raise _unrelated_mesh(name)
+
+
+def _unrelated_mesh(name: str) -> InputError:
+    return InputError(
+        f"{name} refers to a mesh unrelated to the problem's. Build coordinates, normals, "
+        "measures and Functions on the mesh that you pass to Problem."
+    )
 
 
 def _check_rank(form: ufl.Form, name: str, expected: tuple[Any, ...]) -> None:

@@ -37,7 +37,7 @@ def draw_mesh(axes: Axes, mesh: Mesh) -> None:
         axes.set(yscale="log", ylabel="cell size")
         axes.tick_params(which="minor", labelleft=False)
         return
-    outlines = mesh.corners if mesh.dimension == 2 else _cut(mesh, mesh.points[:, 0])[0]
+    outlines = list(mesh.corners) if mesh.dimension == 2 else _cut(mesh, mesh.points[:, 0])[0]
     axes.add_collection(PolyCollection(outlines, facecolors="none", edgecolors="k", linewidths=0.2))
     _frame(axes, mesh.points)
 
@@ -54,7 +54,12 @@ def draw_field(
         return None
     if mesh.dimension == 2 and cells.shape[1] == 3:
         artist = axes.tripcolor(
-            *mesh.points.T, values, triangles=cells, shading="gouraud", norm=limits
+            mesh.points[:, 0],
+            mesh.points[:, 1],
+            values,
+            triangles=cells,
+            shading="gouraud",
+            norm=limits,
         )
     elif mesh.dimension == 2:
         colours = values[cells].mean(axis=1)

@@ -23,7 +23,7 @@ def entries(index: int, content: Content) -> list[Entry]:
     applied = np.flatnonzero(
         (plan.times[1:] > step.start + slack) & (plan.times[:-1] < step.end - slack)
     )
-    frames = [("controller", min(plan.times[i + 1], step.end), i) for i in applied]
+    frames = [("controller", min(plan.times[i + 1], step.end), i) for i in applied.tolist()]
     frames += [("plant", t, i) for i, t in enumerate(motion.times if motion else [])]
     return [(series, float(t), f"{series}/{index:04d}_{i:04d}.vtu") for series, t, i in frames]
 

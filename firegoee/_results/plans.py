@@ -42,9 +42,8 @@ class SavedPlan:
     @classmethod
     def _on_root(cls, plan: Plan) -> "SavedPlan | None":
         wanted = range(len(plan.grid.times) - 1 if _parallel.is_root() else 0)
-        values, cells = (
-            _parallel.fetch(held, wanted) for held in (plan.values, plan.indicators.cells)
-        )
+        values = _parallel.fetch(plan.values, wanted)
+        cells = _parallel.fetch(plan.indicators.cells, wanted)
         if not wanted:
             return None
         return cls(

@@ -18,14 +18,13 @@ def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
     """
     lagrangian, unit, free = linear.lagrangian, linear.scaling.unit, linear.free
     discretisation = lagrangian.discretisation
-    assert free is not None
     try:
         sweep = linear.sweep or Sweep(lagrangian, free, unit, 0.0)
     except Singular:
         return None
     primal = free & ~discretisation.positions("adjoint")
     noise = [
-        np.random.default_rng(index).normal(1.0, 1.0, space.size)
+        np.random.default_rng(index).normal(1.0, 0.3, space.size)
         for index, space in zip(discretisation.indices, discretisation.spaces, strict=True)
     ]
     residual = discretisation.join(noise) * (linear.controls & free) / unit

@@ -1,5 +1,8 @@
 """The whole of L'' as a PETSc matrix, for the direct solver and PETSc's own preconditioners."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -51,9 +54,13 @@ def assembled_hessian(
     return result
 
 
-def use_mumps(preconditioner: PETSc.PC, kind: str) -> None:
+def use_mumps(preconditioner: PETSc.PC, parameters: Mapping[str, Any]) -> None:
     """Make MUMPS the default factorisation; PETSc's own does not pivot."""
-    if kind not in ("lu", "cholesky"):
+    kind = parameters.get("pc_type", "cholesky")
+    if (
+        kind not in ("lu", "cholesky")
+        or parameters.get("pc_factor_mat_solver_type", "mumps") != "mumps"
+    ):
         return
     preconditioner.setType(kind)
     preconditioner.setFactorSolverType("mumps")

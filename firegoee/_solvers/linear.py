@@ -42,14 +42,15 @@ class LinearSolver:
         self.controls = lagrangian.discretisation.positions("u")
         self.is_direct = options.assembled
         self.iterations = 0
-        self.free: np.ndarray | None = None
+        self.is_prepared = self._converged = False
+        self.free = lagrangian.discretisation.free
         self.shift = 0.0
         self.sweep: Sweep | None = None
         self._factored: PETSc.PC | None = None
 
     def prepare(self, free: np.ndarray, shift: float = 0.0) -> None:
         """`shift` adds a cost on changes of the control, in units of its own curvature."""
-        self.free, self.shift = free, shift
+        self.free, self.shift, self.is_prepared = free, shift, True
         self._scale = self.scaling.unit * free
         self._release_factors()
         if not self.is_direct:
@@ -171,7 +172,7 @@ class LinearSolver:
             self._factored.setOptionsPrefix(self._options.petsc.options_prefix)
             self._factored.setOperators(matrix, matrix)
             matrix.destroy()  # the preconditioner holds its own reference
-            use_mumps(self._factored, self._options.petsc.parameters.get("pc_type", "cholesky"))
+            use_mumps(self._factored, self._options.petsc.parameters)
         return self._factored
 
 

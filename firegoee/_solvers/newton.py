@@ -73,8 +73,8 @@ class Newton:
                 taken = (1.0, 0.0, 0.0)
             elif len(self.history) > options.max_it:
                 raise SolverError(
-                    f"Newton's method did not converge in {options.max_it} iterations; the relative "
-                    f"residual is {relative:.1e}. Raise snes_max_it, or use shorter time steps."
+                    f"Newton's method did not converge in {options.max_it} iterations; the "
+                    f"relative residual is {relative:.1e}. Raise snes_max_it, or use shorter time steps."
                 )
             else:
                 taken = self._step(residual, relative, tolerance)
@@ -102,7 +102,7 @@ class Newton:
             try:
                 step = self.bounds.newton_step(self.y, self.gradient, shift, rtol, 0.5 * tolerance)
             except SolverError as error:
-                if self._is_quadratic and not self.bounds.exist or shift >= 1:
+                if (self._is_quadratic and not self.bounds.exist) or shift >= 1:
                     raise
                 failure = str(error)
                 continue
@@ -174,7 +174,7 @@ class Newton:
         """The solver for L'' at the solution, with the last step's factors if they still fit."""
         self._move_tape(self.y)
         free, linear = self.bounds.free(self.y, self.gradient), self.linear
-        fits = linear.free is not None and not linear.shift and np.array_equal(free, linear.free)
+        fits = linear.is_prepared and not linear.shift and np.array_equal(free, linear.free)
         if _parallel.total(not fits):
             linear.prepare(free)
         return linear

@@ -1,0 +1,63 @@
+"""Tests that test_parallel.py runs under mpiexec."""
+
+import numpy as np
+import pytest
+from cases import grid_for, paper_grid, paper_problem, rod
+from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional, dx, ln, norm
+
+import firegoee as fg
+
+pytestmark = pytest.mark.parallel(COMM_WORLD.size)
+
+
+@pytest.mark.parametrize(
+    ("name", "level", "bounds", "cost"),
+    [
+        ("heat", 3, {}, 3.366326575),
+        ("unstable", 3, {}, 20.40899146),
+        ("quasilinear-growing", 1, {}, 50492.45422),
+        ("heat", 2, {"lower": 0, "upper": 20}, 18.24215658),
+    ],
+)
+def test_reference_costs(name, level, bounds, cost):
+    solution = fg.solve(paper_problem(name, **bounds), paper_grid(level))
+    assert solution.cost == pytest.approx(cost, rel=1e-8)
+    assert solution.stats.linear_solver == "sweep"
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7])
+def test_direct_solver_and_ranks_without_intervals(steps):
+    problem = rod()
+    direct = fg.solve(problem, grid_for(problem, steps), solver_parameters={"pc_type": "lu"})
+    swept = fg.solve(problem, grid_for(problem, steps))
+    assert direct.cost == pytest.approx(swept.cost, rel=1e-10)
+    errors = [fg.estimate(solution, fg.FullCost()).error for solution in (direct, swept)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
+def test_intervals_are_balanced_by_unknowns_and_no_rank_holds_every_mesh():
+    result = fg.adapt(
+        paper_problem("heat"), paper_grid(1), fg.FullCost(), refine="space", max_dofs=4000
+    )
+    solution, grid = result.solution, result.solution.grid
+    shares = COMM_WORLD.allgather(grid.interval_dofs[grid.local_intervals].sum() / grid.dofs)
+    assert shares == pytest.approx([1 / COMM_WORLD.size] * COMM_WORLD.size, abs=0.07)
+    assert len(grid._meshes) <= len(grid.local_intervals) + 2
+    elsewhere = next(i for i in range(40) if i not in grid.local_intervals)
+    with pytest.raises(fg.InputError, match="another MPI rank"):
+        solution.states[elsewhere]
+    solution.gather()
+    assert np.ptp(COMM_WORLD.allgather(norm(solution.states[0]))) == 0
+
+
+def test_an_error_on_one_rank_is_raised_on_all():
+    problem = rod(cost=lambda t, x, u: (conditional(t > 0.9, ln(0.9 - t), 0) * x + u**2) * dx)
+    with pytest.raises(fg.InputError, match="NaN or infinite at t = 1"):
+        fg.solve(problem, grid_for(problem, 6))
+
+
+def test_own_loop_with_distributed_functions():
+    problem = rod(cells=12, dirichlet=None, control=fg.Distributed(upper=0.5))
+    state = Function(FunctionSpace(problem.mesh, "CG", 1)).assign(-3)
+    mean = fg.Controller(problem, 1, 0.5, max_dofs=200).step(0, state).mean()
+    assert assemble(mean * dx) == pytest.approx(0.5)

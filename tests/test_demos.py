@@ -1,0 +1,88 @@
+"""Every demo at its quick size. The plugin demos assert their own numbers too."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from conftest import CHECKOUT
+from firedrake import norm
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", "--quick"])
+    monkeypatch.syspath_prepend(CHECKOUT / "demos/paper")
+    return lambda name: runpy.run_path(str(CHECKOUT / f"demos/{name}.py"), run_name="__main__")
+
+
+def within_tau(result, tau):
+    """The time points and the unknowns that the grid has on [0, tau]."""
+    grid = result.solution.grid
+    applied = grid.times[1:] <= tau
+    return applied.sum(), grid.interval_dofs[applied].sum()
+
+
+def test_secondary_variables(demo):
+    found = demo("paper/secondary_variables")
+    for alpha, estimate in found["estimates"].items():
+        published = found["PUBLISHED"]["secondary"][alpha]["v"][1]
+        assert norm(estimate.secondary.states[1]) == pytest.approx(published[1], rel=1e-4)
+        assert norm(estimate.secondary.states[-1]) < 1e-8
+
+
+def test_time_grids(demo):
+    results = demo("paper/time_grids")["results"]
+    for name, tau in (("unstable", 0.5), ("quasilinear", 1)):
+        truncated, full = (within_tau(result, tau)[0] for result in results[name].values())
+        assert truncated >= 7 and truncated > full
+
+
+def test_space_grids(demo):
+    found = demo("paper/space_grids")
+    truncated, full = (
+        abs(e.space_indicators) for e in found["indicators"]["quasilinear-growing"].values()
+    )
+    assert truncated[-1] < 0.01 * truncated.max() and full[-1] > 1000 * full[0]
+    (result,) = found["results"]["quasilinear-growing", "full"].values()
+    assert within_tau(result, 1) == (2, 2 * 33)
+
+
+def test_meshes_and_states(demo):
+    results = demo("paper/meshes_and_states")["results"]
+    assert results["heat", "truncated"].solution.grid.interval_dofs[:2].sum() > 2 * 33 + 30
+    assert results["quasilinear-growing", "full"].solution.grid.interval_dofs.argmax() >= 18
+
+
+def test_space_time_grid(demo):
+    truncated, full = demo("paper/space_time_grid")["results"].values()
+    assert within_tau(truncated, 0.5)[1] > 1500 and within_tau(full, 0.5)[1] < 700
+
+
+def test_closed_loop_costs(demo):
+    truncated, full = demo("paper/closed_loop_costs")["runs"]["growing space"].values()
+    # As in the paper, refining for the full cost does nothing for the feedback.
+    assert full[1].cost == pytest.approx(full[0].cost, rel=1e-6)
+    assert truncated[1].cost < 0.8 * full[1].cost
+
+
+def test_heated_part(demo):
+    found = demo("heated_part")
+    assert np.min(found["powers"]) >= 0 and np.max(found["powers"]) == 60
+    # At 78 °C the faces alone lose 2 * 14 W/m²K * 0.0182 m² * 58 K = 30 W; the clamp, up to 15 W.
+    assert 30 < 0.9 * sum(found["powers"][-1]) < 47
+
+
+def test_fitzhugh_nagumo(demo):
+    found = demo("fitzhugh_nagumo")
+    assert found["excited"] < 1e-3 * found["excited_untreated"]
+
+
+def test_burgers(demo):
+    assert max(demo("burgers")["misses"]) < 0.01
+
+
+def test_cooled_block(demo):
+    found = demo("cooled_block")
+    assert found["with_control"] < 0.3 * found["without"]
