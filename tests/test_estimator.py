@@ -78,7 +78,7 @@ def effectivities(case, goal, exact, steps):
     ("name", "cells"),
     [
         ("interval", 16),
-        ("cube", 8),
+        ("cube", 12),
         ("system", 12),
         ("actuators", 12),
         ("terminal_cost", 12),

@@ -52,6 +52,7 @@ def draw_field(
         axes.plot(mesh.points[nodes, 0], values[nodes], "-" if cells.shape[1] > 1 else "o")
         _set_range(axes, limits)
         return None
+    artist: Any
     if mesh.dimension == 2 and cells.shape[1] == 3:
         artist = axes.tripcolor(
             mesh.points[:, 0],

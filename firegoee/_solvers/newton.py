@@ -74,7 +74,8 @@ class Newton:
             elif len(self.history) > options.max_it:
                 raise SolverError(
                     f"Newton's method did not converge in {options.max_it} iterations; the "
-                    f"relative residual is {relative:.1e}. Raise snes_max_it, or use shorter time steps."
+                    f"relative residual is {relative:.1e}. Raise snes_max_it, or use shorter "
+                    "time steps."
                 )
             else:
                 taken = self._step(residual, relative, tolerance)
