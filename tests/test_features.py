@@ -213,3 +213,17 @@ def test_newton_leaves_a_saddle_for_a_minimiser():
         lambda u: 0.5 * np.sum(((0.5 * np.cumsum(u)) ** 2 - 1) ** 2 + 0.1 * u**2), [1, 1], tol=1e-12
     )
     assert fg.solve(problem, grid_for(problem, 2)).cost == pytest.approx(reference.fun, rel=1e-8)
+
+
+def test_data_move_with_the_mesh():
+    mesh = UnitIntervalMesh(8)
+    target = Function(FunctionSpace(mesh, "CG", 1)).interpolate(SpatialCoordinate(mesh)[0])
+
+    def tracking():
+        return rod(mesh=mesh, cost=lambda t, x, u: ((x - target) ** 2 + 1e-2 * u**2) * dx)
+
+    problem = tracking()
+    fg.solve(problem, grid_for(problem))
+    mesh.coordinates.dat.data[:] *= 0.5
+    grid = grid_for(problem)
+    assert fg.solve(problem, grid).cost == pytest.approx(fg.solve(tracking(), grid).cost)

@@ -114,13 +114,15 @@ def test_paraview_files_load_in_vtk(mesh, tmp_path):
 
 
 def test_a_run_is_not_overwritten_unasked(folder):
-    (folder / "notes.txt").write_text("mine")
+    mine = [folder / name for name in ("notes.txt", "paraview/mine.pvd", "steps/2024_notes.h5")]
+    for file in mine:
+        file.write_text("mine")
     with pytest.raises(fg.StorageError, match="already holds a run"):
         run_rod(output=folder)
     assert len(fg.load(folder).steps) == 3
     run_rod(1, output=folder, overwrite=True)
-    assert len(fg.load(folder).steps) == len(list(folder.glob("steps/*"))) == 1
-    assert (folder / "notes.txt").read_text() == "mine"
+    assert len(fg.load(folder).steps) == len(list(folder.glob("steps/????.h5"))) == 1
+    assert all(file.read_text() == "mine" for file in mine)
 
 
 BREAK = """

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from cases import grid_for, paper_grid, paper_problem, rod
-from firedrake import Constant, dx, grad, inner
+from cases import grid_for, marker, paper_grid, paper_problem, rod
+from firedrake import Constant, UnitIntervalMesh, ds, dx, grad, inner
 from firedrake.petsc import PETSc
 
 import firegoee as fg
@@ -98,3 +98,47 @@ def test_a_kink_is_not_mistaken_for_a_quadratic():
     # While x > 1 the adjoint is the time to go, so u = -(1 - t) / 2 at each interval's start.
     controls = fg.solve(problem, grid_for(problem, 2)).controls
     assert [u.dat.data_ro.mean() for u in controls] == pytest.approx([-0.5, -0.25])
+
+
+def test_a_saddle_of_a_quadratic_cost_is_not_called_a_minimum():
+    problem = rod(cost=lambda t, x, u: ((x - 1) ** 2 - 15 * x**2 + x.dx(0) ** 2 + 1e-3 * u**2) * dx)
+    with pytest.raises(fg.SolverError, match="not convex"):
+        fg.solve(problem, grid_for(problem))
+
+
+def test_a_penalty_term_does_not_hide_the_other_equations():
+    mesh = UnitIntervalMesh(8)
+    penalised = rod(
+        mesh=mesh,
+        dynamics=lambda t, x, u, v: (
+            (0.1 * inner(grad(x), grad(v)) - u * v) * dx + 1e14 * (x - 2) * v * ds
+        ),
+        dirichlet=None,
+    )
+    grid = grid_for(penalised)
+    expected = fg.solve(rod(mesh=mesh, dirichlet={"on_boundary": 2}), grid).cost
+    stale = fg.solve(rod(mesh=mesh, dirichlet={"on_boundary": 2}, initial=5), grid)
+    assert fg.solve(penalised, grid, guess=stale).cost == pytest.approx(expected, rel=1e-8)
+
+
+def test_tiny_cells_neither_hide_a_residual_nor_stop_the_solver():
+    problem = rod()
+    grid = grid_for(problem, 2)
+    for level in range(3, 24):
+        grid = grid.refined(
+            {
+                i: marker(grid.meshes[i], lambda X, h=2.0**-level: abs(X[0] - 0.5) < h)
+                for i in (0, 1)
+            }
+        )
+        if level == 12:
+            expected = fg.solve(problem, grid).cost
+    stale = fg.solve(rod(mesh=problem.mesh, initial=1e-3), grid)
+    assert fg.solve(problem, grid, guess=stale).cost == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_loose_tolerance_still_solves_the_secondary_system():
+    problem, goal = rod(), fg.TruncatedCost(0.5)
+    tight = fg.solve(problem, grid_for(problem))
+    loose = fg.solve(problem, grid_for(problem), guess=tight, solver_parameters={"snes_rtol": 0.1})
+    assert fg.estimate(loose, goal).error == pytest.approx(fg.estimate(tight, goal).error, rel=1e-2)

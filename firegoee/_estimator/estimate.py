@@ -74,7 +74,7 @@ def estimate(solution: Solution, goal: Quantity) -> Estimate:
         raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
     linear = newton.ready_linear_solver()
     try:
-        chi = linear.solve(rhs, 100 * newton.options.rtol)
+        chi = linear.solve(rhs, min(100 * newton.options.rtol, 1e-4))
     except SolverError as error:
         raise SolverError(
             f"The secondary system failed. {error}", newton.history, solution

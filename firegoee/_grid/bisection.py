@@ -22,10 +22,6 @@ def coarsen(mesh: Mesh, marked: np.ndarray, base: Mesh) -> Mesh:
     return refine_to(base, mesh.keys, mesh.depths - mesh.dimension * marked)
 
 
-def common_refinement(first: Mesh, second: Mesh) -> Mesh:
-    return refine_to(first, second.keys, second.depths)
-
-
 def refine_to(mesh: Mesh, keys: np.ndarray, depths: np.ndarray) -> Mesh:
     """The coarsest refinement of `mesh` that is `depths` deep on the leaves `keys`."""
     wanted = np.append(np.minimum(depths, MAX_DEPTH), 0)

@@ -83,7 +83,7 @@ class Data:
             terminals |= extract_type(source, firedrake.Constant)
             for function in extract_type(source, firedrake.Function):
                 terminals.update(function.subfunctions)
-        self._comm = mesh.comm
+        self._comm, self._link = mesh.comm, link(mesh)
         self._values = {
             terminal: terminal.dat.data_ro.copy()
             for terminal in sorted(terminals, key=lambda t: (is_uniform(t), t.count()))
@@ -98,7 +98,8 @@ class Data:
 
     def is_current(self) -> bool:
         changed = any(not np.array_equal(t.dat.data_ro, old) for t, old in self._values.items())
-        return not self._comm.allreduce(changed)
+        moved = link(self._link.source) is not self._link
+        return not (self._comm.allreduce(changed) or moved)
 
     def arrays(self) -> list[np.ndarray]:
         return [

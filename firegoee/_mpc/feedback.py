@@ -72,13 +72,10 @@ class Feedback:
         """
         start = self.times[0] if start is None else start
         end = self.times[-1] if end is None else end
+        if self._symbols.has_actuators:
+            return self._mean(start, end, self._values[0].mesh)[0]
         target = link(self._symbols.mesh if mesh is None else mesh)
-        values = self._mean(start, end, target.mesh)
-        return (
-            values[0]
-            if self._symbols.has_actuators
-            else control_function(self._symbols, target, values)
-        )
+        return control_function(self._symbols, target, self._mean(start, end, target.mesh))
 
     def _check_within(self, start: float, end: float) -> None:
         first, last = self.times[0], self.times[-1]

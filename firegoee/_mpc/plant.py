@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
-from firegoee import _checks
+from firegoee import _checks, _parallel
 from firegoee._errors import InputError, SolverError
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.data import Field
-from firegoee._lagrangian.model import model_of
+from firegoee._lagrangian.jumps import InitialState
+from firegoee._lagrangian.model import Model, model_of
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.stepping import Stepper
 from firegoee._problem.problem import Problem
@@ -102,18 +103,23 @@ class Plant:
                 f"The plant is at t = {self.time:g}, but the feedback starts at {start:g}. "
                 "Call controller.step(plant.time, plant.state)."
             )
-        model, mesh = model_of(self.problem), self._link.mesh
+        model = model_of(self.problem)
+        initial = model.initial_state(self.problem._initial) if self._x is None else None
+        with _parallel.failing_together():
+            return self._simulate(model, initial, feedback)
+
+    def _simulate(self, model: Model, initial: InitialState | None, feedback: Feedback) -> Motion:
+        mesh, (start, end) = self._link.mesh, feedback.times[[0, -1]]
         k = float(f"{(end - start) / self.substeps:.11e}")
         if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
             self._stepper = Stepper(model, mesh, k)
         space = self._stepper.space
         y = np.zeros(space.size)
-        if self._x is None:
-            initial = model.initial_state(self.problem._initial)
-            inflow, y[space.x] = initial.tested(mesh)[0], initial.roughly(mesh, space.mass).ravel()
-        else:
+        if initial is None:
             y[space.x] = self._x
-            inflow = space.mass.matrix @ self._x
+            inflow = space.mass.matrix @ y[space.x]
+        else:
+            inflow, y[space.x] = initial.tested(mesh)[0], initial.roughly(mesh, space.mass).ravel()
         times = np.linspace(start, end, self.substeps + 1)
         states, controls, costs = [], [], []
         for previous, t in pairwise(times):

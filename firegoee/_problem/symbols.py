@@ -45,9 +45,6 @@ class Symbols:
     def coefficient(self, element: Any) -> ufl.Coefficient:
         return ufl.Coefficient(self.space(element))
 
-    def __contains__(self, coefficient: Any) -> bool:
-        return any(coefficient is own for own in (self.t, *self.fields, *self.directions))
-
 
 def _checked(element: Any, mesh: firedrake.MeshGeometry) -> Any:
     if hasattr(element, "ufl_element"):

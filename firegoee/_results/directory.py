@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,19 @@ from firegoee._results.files import write_atomically
 from firegoee._results.stepfile import FORMAT, Content
 
 SUMMARY, TABLE = "summary.json", "summary.csv"
-_OWN_FILES = (
-    "steps/[0-9]*.h5",
-    "paraview/*.pvd",
-    "paraview/*/[0-9]*_[0-9]*.vtu",
-    *(f"plots/{name}" for name in ("closed_loop.png", "animation.gif")),
-    *(f"plots/{name}.png" for name in ("norms", "indicators", "unknowns", "snapshots")),
+_OWN_FILES = re.compile(
+    r"steps/\d{4,}\.h5"
+    r"|paraview/(plant|controller)(\.pvd|/\d{4,}_\d{4,}\.vtu)"
+    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop)\.png|animation\.gif)"
 )
+
+
+def _own_files(path: Path) -> list[Path]:
+    """The files below the summaries that a run writes, and no others."""
+    files = (
+        file for folder in ("steps", "paraview", "plots") for file in (path / folder).rglob("*")
+    )
+    return [file for file in files if _OWN_FILES.fullmatch(file.relative_to(path).as_posix())]
 
 
 def summary_of(run: Run, closed: bool = True) -> dict[str, Any]:
@@ -41,23 +48,21 @@ class Directory:
 
     @staticmethod
     def holds_run(path: Path) -> bool:
-        return (path / SUMMARY).exists() or any(path.glob(_OWN_FILES[0]))
+        return (path / SUMMARY).exists() or any(f.suffix == ".h5" for f in _own_files(path))
 
     def start(self, overwrite: bool) -> None:
         """Begin an empty run. Files that are not a run's stay as they are."""
         self.check_vacant(self.path, overwrite)
         self.write_summaries()
-        for pattern in _OWN_FILES:
-            for file in self.path.glob(pattern):
-                file.unlink()
+        for file in _own_files(self.path):
+            file.unlink()
 
     @staticmethod
     def check_vacant(path: Path, overwrite: bool) -> None:
         if path.exists() and not path.is_dir():
             raise StorageError(f"{path} is a file. Give a folder for the output.")
-        if not overwrite and any(
-            any(path.glob(pattern)) for pattern in (SUMMARY, TABLE, *_OWN_FILES)
-        ):
+        taken = (path / SUMMARY).exists() or (path / TABLE).exists() or _own_files(path)
+        if taken and not overwrite:
             raise StorageError(
                 f"{path} already holds a run. Choose another folder, continue it with --resume "
                 "(resume=True), or replace it with --overwrite (overwrite=True)."

@@ -78,8 +78,7 @@ def closed_loop(
             continue
         try:
             feedback = controller.step(t, plant._state_for(controller.problem))
-            with _parallel.failing_together():
-                motion = plant._advance(feedback)
+            motion = plant._advance(feedback)
             step = Step._of(
                 (t, feedback.times[-1]),
                 float(motion.costs.sum()),

@@ -49,7 +49,7 @@ class Bounds:
                 (u - self._upper) / self._unit,
                 (u - self._lower) / self._unit,
             )
-        return _parallel.norm(scaled)
+        return self._linear.scaling.beyond_round_off(scaled, y)
 
     def newton_step(
         self, y: np.ndarray, gradient: np.ndarray, shift: float, rtol: float, atol: float

@@ -7,7 +7,7 @@ from firegoee import _parallel
 from firegoee._errors import InputError
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._solvers.factor import Factor, Singular
+from firegoee._solvers.factor import Factor, Singular, symmetric_lu
 from firegoee._solvers.scaling import diagonals
 
 
@@ -36,21 +36,28 @@ def _check_control_cost(block: IntervalBlock) -> None:
         )
 
 
-def is_plainly_convex(lagrangian: TapedFunctional) -> bool:
-    """Whether the cost has no negative diagonal entry and no strong product of two unknowns."""
+def has_convex_cost(lagrangian: TapedFunctional) -> bool:
+    """Whether a quadratic cost is convex even without the dynamics, which saves a search."""
     steps = {id(block.step_matrix): block for block in lagrangian.blocks}.values()
-    return not _parallel.total(not all(map(_is_plainly_convex, steps)))
+    return not _parallel.total(not all(map(_has_convex_cost, steps)))
 
 
-def _is_plainly_convex(block: IntervalBlock) -> bool:
-    step, space = block.step_matrix, block.share.space
+def _has_convex_cost(block: IntervalBlock) -> bool:
+    step, primal = block.step_matrix, slice(block.share.space.u.stop)
     if "convex" not in step.summaries:
-        cost = step.matrix[: space.u.stop, : space.u.stop].tocoo()
-        diagonal = cost.diagonal()
-        minors = diagonal[cost.row] * diagonal[cost.col] * (1 + 1e-9) - cost.data**2
-        mixed = ((cost.row < space.u.start) & (cost.col >= space.u.start)).any()
-        step.summaries["convex"] = not mixed and diagonal.min() >= 0 and (minors >= 0).all()
+        step.summaries["convex"] = _is_semidefinite(step.matrix[primal, primal])
     return step.summaries["convex"]
+
+
+def _is_semidefinite(matrix: sparse.csr_array) -> bool:
+    diagonal, sums = matrix.diagonal(), abs(matrix).sum(axis=1)
+    if (sums <= (2 + 1e-9) * diagonal).all():  # diagonal dominance, as of most mass matrices
+        return True
+    try:
+        lu = symmetric_lu(matrix + sparse.diags_array(1e-10 * sums + (sums == 0)))
+    except RuntimeError:
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
 
 
 def singular_steps(lagrangian: TapedFunctional) -> str:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -50,7 +50,7 @@ def _factorised(matrix: sparse.csr_array, block: int) -> Solve:
     if not np.isfinite(matrix.data).all():
         raise Singular
     with suppress(RuntimeError), np.errstate(all="ignore"):
-        solve = _by_blocks(matrix, block) if block > 1 else _on_diagonal(matrix)
+        solve = _by_blocks(matrix, block) if block > 1 else symmetric_lu(matrix).solve
         rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
         if np.linalg.norm(matrix @ solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
             return solve
@@ -60,7 +60,8 @@ def _factorised(matrix: sparse.csr_array, block: int) -> Solve:
         raise Singular from None
 
 
-def _on_diagonal(matrix: sparse.csr_array) -> Solve:
+def symmetric_lu(matrix: sparse.csr_array) -> SuperLU:
+    """With pivots on the diagonal, unless one is exactly zero."""
     return splu(
         matrix.tocsc(),
         permc_spec="MMD_AT_PLUS_A",
@@ -68,7 +69,7 @@ def _on_diagonal(matrix: sparse.csr_array) -> Solve:
         relax=1,
         panel_size=1,
         options={"SymmetricMode": True},
-    ).solve
+    )
 
 
 def _by_blocks(matrix: sparse.csr_array, block: int) -> Solve:

@@ -105,8 +105,11 @@ class LinearSolver:
             trial = solution + self._krylov(residual, target)
             trial_residual = rhs - self._scaled_action(trial)
             trial_error = _parallel.norm(trial_residual)
-            floor = min(self.scaling.round_off * _parallel.norm(trial), 1e-7 * size)
-            if trial_error <= max(target, floor):
+            # The first test keeps a singular system's huge solution from excusing its residual.
+            if trial_error <= max(target, 0.01 * size) and (
+                trial_error <= target
+                or self.scaling.beyond_round_off(trial_residual, self._scale * trial) <= target
+            ):
                 return self._scale * trial
             if self._converged and trial_error < 0.01 * error:
                 solution, residual, error = trial, trial_residual, trial_error

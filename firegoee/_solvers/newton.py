@@ -65,7 +65,7 @@ class Newton:
             self.history.append(Iteration(relative, *taken, self.linear.iterations))
             if options.monitor and _parallel.is_root():
                 print(f"  {len(self.history) - 1:3d} Newton: {self.history[-1]}")
-            tolerance = max(max(options.rtol, self.scaling.round_off) * size, options.atol)
+            tolerance = max(options.rtol * size, options.atol)
             if residual <= tolerance:
                 if not self._leave_saddle():
                     self.has_converged = True
@@ -182,7 +182,7 @@ class Newton:
 
     def _leave_saddle(self) -> bool:
         """At a stationary point, move downhill if it is not a minimiser."""
-        if self._is_quadratic and diagnosis.is_plainly_convex(self.lagrangian):
+        if self._is_quadratic and diagnosis.has_convex_cost(self.lagrangian):
             return False
         direction = negative_curvature(self.ready_linear_solver())
         if direction is None:

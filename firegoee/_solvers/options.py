@@ -16,6 +16,7 @@ DEFAULTS = {
     "ksp_max_it": 300,
 }
 _NEWTON_OPTIONS = ("snes_rtol", "snes_atol", "snes_max_it", "snes_monitor", "snes_converged_reason")
+_FINEST = 1e-14  # a relative residual below this is round-off
 
 
 class Options:
@@ -33,7 +34,7 @@ class Options:
                     f"Unknown solver option {name!r}. Use PETSc's ksp_*, pc_* and mat_* options, "
                     f"or one of {', '.join(_NEWTON_OPTIONS)}."
                 )
-        self.rtol = _checks.positive(given["snes_rtol"], "snes_rtol")
+        self.rtol = max(_checks.positive(given["snes_rtol"], "snes_rtol"), _FINEST)
         self.atol = _checks.finite(given["snes_atol"], "snes_atol")
         self.max_it = _checks.count(
             _checks.finite(given["snes_max_it"], "snes_max_it"), "snes_max_it", least=0

@@ -12,6 +12,8 @@ from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.model import ModelSpace
 from firegoee._lagrangian.tape import TapedFunctional
 
+_ROUND_OFF = 20 * np.finfo(float).eps
+
 
 class _Diagonals(NamedTuple):
     mass: np.ndarray
@@ -19,7 +21,7 @@ class _Diagonals(NamedTuple):
     control_cost: np.ndarray
     lumped_control_cost: np.ndarray
     control_effect: np.ndarray  # the squared mass norm of the state that a unit control makes
-    stiffness: float  # how far one step's matrix exceeds the mass matrix
+    stiffness: np.ndarray  # how far one step's matrix exceeds the mass matrix
 
 
 def diagonals(space: ModelSpace, step: StepMatrix) -> _Diagonals:
@@ -31,7 +33,7 @@ def diagonals(space: ModelSpace, step: StepMatrix) -> _Diagonals:
         weights[:] = 0
         weights[space.u] = 1
         lumped = np.maximum((step.matrix @ weights)[space.u], diagonal[space.u])
-        stiffness = float((np.abs(step.matrix.diagonal(space.adjoint.start)) / mass).max())
+        stiffness = np.abs(step.matrix.diagonal(space.adjoint.start)) / mass
         step.summaries["diagonals"] = _Diagonals(
             mass, diagonal[space.x], diagonal[space.u], lumped, effect, stiffness
         )
@@ -55,9 +57,21 @@ class Scaling:
             costs += [price * part.mass, part.control_cost, np.zeros_like(part.mass)]
         self.price = discretisation.join(costs)  # the diagonal of a norm like the cost's
         self.unit = discretisation.join(units)
-        stiffness = _parallel.largest(max((part.stiffness for part in parts), default=1.0))
-        # Relative residuals below this are round-off.
-        self.round_off = 20 * np.finfo(float).eps * max(stiffness, 1.0)
+        self._discretisation, self._stiffness = discretisation, [part.stiffness for part in parts]
+
+    def beyond_round_off(self, residual: np.ndarray, y: np.ndarray) -> float:
+        """The norm of a scaled residual, less each row's own rounding error at the point `y`.
+
+        In rows with tiny cells or penalty terms that error exceeds any sensible tolerance.
+        """
+        discretisation, excess = self._discretisation, np.abs(residual)
+        noise = discretisation.split(_ROUND_OFF * np.abs(y) / self.unit)
+        for space, stiffness, rows, own in zip(
+            discretisation.spaces, self._stiffness, discretisation.split(excess), noise, strict=True
+        ):
+            rows[space.x] -= stiffness * own[space.adjoint]
+            rows[space.adjoint] -= stiffness * own[space.x]
+        return _parallel.norm(np.maximum(excess, 0))
 
     def size(self, y: np.ndarray) -> float:
         return _parallel.norm(y / self.unit)

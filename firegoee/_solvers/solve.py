@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError, SolverError
@@ -47,6 +48,7 @@ def minimise(
     discretisation: Discretisation, options: Options, start: np.ndarray | None
 ) -> Solution:
     began = perf_counter()
+    PETSc.garbage_cleanup(_parallel.time_comm())  # under MPI, dropped factors wait for this
     y = _at_rest(discretisation) if start is None else start
     discretisation.make_admissible(y)
     lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
