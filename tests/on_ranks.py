@@ -50,6 +50,12 @@ def test_intervals_are_balanced_by_unknowns_and_no_rank_holds_every_mesh():
     assert np.ptp(COMM_WORLD.allgather(norm(solution.states[0]))) == 0
 
 
+def test_interior_point_fall_back(monkeypatch):
+    monkeypatch.setattr("firegoee._solvers.steps._MAX_CHANGES", 0)
+    solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
+    assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
+
+
 def test_an_error_on_one_rank_is_raised_on_all():
     problem = rod(cost=lambda t, x, u: (conditional(t > 0.9, ln(0.9 - t), 0) * x + u**2) * dx)
     with pytest.raises(fg.InputError, match="NaN or infinite at t = 1"):

@@ -1,7 +1,9 @@
 """Bad input is refused with a message that names the cause and the remedy."""
 
+import math
 from pathlib import Path
 
+import firedrake
 import numpy as np
 import pytest
 from cases import grid_for, rod
@@ -56,6 +58,12 @@ def with_data_on_a_finer_mesh():
 
 
 CASES = {
+    "no numerical value": lambda: problem(dirichlet={1: lambda t: math.sin(t)}),
+    "sin, exp and conditional on them": lambda: problem(dirichlet={1: lambda t: math.sin(2 * t)}),
+    "test function of its own": lambda: problem(
+        dynamics=lambda t, x, u, v: u * firedrake.TestFunction(P1) * dx
+    ),
+    "at one time cannot use the control": lambda: adapted(fg.Goal(lambda t, x, u: u * dx, at=0.5)),
     "rank 0; it must have rank 1. Multiply": lambda: problem(
         dynamics=lambda t, x, u, v: u * x * dx
     ),

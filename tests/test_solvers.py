@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from cases import grid_for, marker, paper_grid, paper_problem, rod
-from firedrake import Constant, UnitIntervalMesh, ds, dx, grad, inner
+from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, ds, dx, grad, inner
 from firedrake.petsc import PETSc
 
 import firegoee as fg
+from firegoee._solvers import steps
 
 
 def test_a_stalled_iteration_falls_back_to_the_direct_solver():
@@ -142,3 +143,39 @@ def test_a_loose_tolerance_still_solves_the_secondary_system():
     tight = fg.solve(problem, grid_for(problem))
     loose = fg.solve(problem, grid_for(problem), guess=tight, solver_parameters={"snes_rtol": 0.1})
     assert fg.estimate(loose, goal).error == pytest.approx(fg.estimate(tight, goal).error, rel=1e-2)
+
+
+@pytest.mark.parametrize(("bound", "cost"), [(5, 0.14377929018), (1, 0.85644867722)])
+def test_bounded_bilinear_control(bound, cost):
+    """The costs are L-BFGS-B's, on the same discretisation written in NumPy."""
+    mesh = UnitIntervalMesh(8)
+    problem = fg.Problem(
+        mesh,
+        lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) - u * x * v) * dx,
+        lambda t, x, u: ((x - 2 - SpatialCoordinate(mesh)[0]) ** 2 + 0.01 * u**2) * dx,
+        initial=1,
+        control=fg.Distributed(lower=-bound, upper=bound),
+    )
+    assert fg.solve(problem, grid_for(problem, 40, 2)).cost == pytest.approx(cost, rel=1e-9)
+
+
+def test_interior_point_fall_back_reaches_the_reference_cost(monkeypatch):
+    monkeypatch.setattr(steps, "_MAX_CHANGES", 0)
+    solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
+    assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
+
+
+def test_narrow_bounds_are_solved_from_a_bad_guess():
+    def heated_to(level):
+        level = Constant(level)
+        return rod(
+            dynamics=lambda t, x, u, v: 0.1 * inner(grad(x), grad(v)) * dx - u * v * ds(1),
+            cost=lambda t, x, u: (x - level) ** 2 * dx + 0.01 * u**2 * ds(1),
+            dirichlet={2: 0},
+            control=fg.Boundary(1, lower=0, upper=1),
+        )
+
+    problem, other = heated_to(1), heated_to(-30)
+    grid = grid_for(problem, 100, 2)
+    warm = fg.solve(problem, grid, guess=fg.solve(other, grid))
+    assert warm.cost == pytest.approx(fg.solve(problem, grid).cost, rel=1e-9)

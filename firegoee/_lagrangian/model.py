@@ -94,6 +94,15 @@ class Model:
             derivatives = Derivatives(
                 forms.functional(goal.integrand, "integrand", symbols), symbols
             )
+            if (
+                goal.start is not None
+                and goal.start == goal.end
+                and symbols.u in derivatives.form.coefficients()
+            ):
+                raise InputError(
+                    "A goal at one time cannot use the control, whose error has an estimate only "
+                    "in the mean. Give the goal a short window with `start` and `end`."
+                )
         elif known.data.is_current():
             return known
         else:

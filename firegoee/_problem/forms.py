@@ -62,10 +62,11 @@ def functional(function: Callable[..., Any], name: str, symbols: Symbols) -> ufl
 
 def expression(value: Any, name: str, shape: tuple[int, ...], symbols: Symbols) -> Any:
     """A number, sequence or UFL expression as UFL of the given shape; scalars are repeated."""
+    value = _plain(value)
     try:
         if isinstance(value, list | tuple | np.ndarray):
             value = ufl.as_vector([_plain(entry) for entry in value])
-        value = ufl.as_ufl(_plain(value))
+        value = ufl.as_ufl(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
     if not isinstance(value, ufl.core.expr.Expr):
@@ -73,14 +74,17 @@ def expression(value: Any, name: str, shape: tuple[int, ...], symbols: Symbols) 
     if shape and not value.ufl_shape:
         value = ufl.as_vector([value] * shape[0])
     if value.ufl_shape != shape:
-        raise InputError(f"{name} has shape {value.ufl_shape}; it must have shape {shape}.")
+        raise InputError(
+            f"{name} has shape {value.ufl_shape}; it must have shape {shape}. "
+            "Give one entry per component; for values at nodes, give a Function."
+        )
     _check_domains(extract_domains(value), name, symbols)
     check_data(value, name, symbols)
     return value
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
 
 
 def _check_domains(domains: Any, name: str, symbols: Symbols) -> None:
@@ -98,6 +102,10 @@ def _unrelated_mesh(name: str) -> InputError:
 def _check_rank(form: ufl.Form, name: str, expected: tuple[Any, ...]) -> None:
     found = extract_type(form, ufl.Argument)
     if found != set(expected):
+        if len(found) == len(expected):
+            raise InputError(
+                f"`{name}` has a test function of its own. Use the v that it is given."
+            )
         remedy = (
             "Multiply every term by the test function v that it is given, and use no other."
             if expected

@@ -10,6 +10,15 @@ from firegoee._errors import InputError
 from firegoee._problem.controls import Actuators, ControlSpace
 
 
+class _Symbol(ufl.Coefficient):
+    """Refuses `float(t)`, which on a Constant would freeze time and on a Coefficient would hang."""
+
+    def evaluate(self, *unused: Any) -> Any:
+        raise TypeError("a UFL symbol has no numerical value")
+
+    __float__ = evaluate
+
+
 class Symbols:
     """Time `t`, state `x`, control `u` and adjoint `adjoint`. They hold no values.
 
@@ -22,7 +31,6 @@ class Symbols:
         self.shape: tuple[int, ...] = self.space(self.element).value_shape
         self.components = self.shape[0] if self.shape else 1
         self.has_actuators = isinstance(control, Actuators)
-        # Unlike a Constant, this refuses float(t), which would freeze time unnoticed.
         self.t = self.coefficient(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0))
         self.x = self.coefficient(self.lagrange(self.shape))
         self.u = self.coefficient(self.lagrange(control._shape, 0 if self.has_actuators else 1))
@@ -43,7 +51,7 @@ class Symbols:
         return ufl.FunctionSpace(self.mesh, element)
 
     def coefficient(self, element: Any) -> ufl.Coefficient:
-        return ufl.Coefficient(self.space(element))
+        return _Symbol(self.space(element))
 
 
 def _checked(element: Any, mesh: firedrake.MeshGeometry) -> Any:

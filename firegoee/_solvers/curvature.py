@@ -19,7 +19,7 @@ def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
     lagrangian, unit, free = linear.lagrangian, linear.scaling.unit, linear.free
     discretisation = lagrangian.discretisation
     try:
-        sweep = linear.sweep or Sweep(lagrangian, free, unit, 0.0)
+        sweep = linear.sweep or Sweep(lagrangian, free, unit, np.zeros_like(unit))
     except Singular:
         return None
     primal = free & ~discretisation.positions("adjoint")

@@ -44,18 +44,18 @@ class LinearSolver:
         self.iterations = 0
         self.is_prepared = self._converged = False
         self.free = lagrangian.discretisation.free
-        self.shift = 0.0
+        self.shift: float | np.ndarray = 0.0
         self.sweep: Sweep | None = None
         self._factored: PETSc.PC | None = None
 
-    def prepare(self, free: np.ndarray, shift: float = 0.0) -> None:
+    def prepare(self, free: np.ndarray, shift: float | np.ndarray = 0.0) -> None:
         """`shift` adds a cost on changes of the control, in units of its own curvature."""
         self.free, self.shift, self.is_prepared = free, shift, True
         self._scale = self.scaling.unit * free
         self._release_factors()
         if not self.is_direct:
             try:
-                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, shift)
+                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, shift * self.controls)
             except Singular:
                 self._fall_back()
 
@@ -67,15 +67,15 @@ class LinearSolver:
     def _fall_back(self) -> None:
         self.is_direct, self.sweep = True, None
 
-    def apply(self, direction: np.ndarray) -> np.ndarray:
+    def apply(self, direction: np.ndarray, shift: float | np.ndarray) -> np.ndarray:
         """The shifted Hessian's action, on all unknowns."""
         result = self.lagrangian.hessian(direction)
-        if self.shift:
-            result += self.shift * self.controls * direction / self.scaling.unit**2
+        if np.any(shift):
+            result += shift * self.controls * direction / self.scaling.unit**2
         return result
 
     def _scaled_action(self, vector: np.ndarray) -> np.ndarray:
-        result = self.apply(self._scale * vector)
+        result = self.apply(self._scale * vector, self.shift)
         result *= self._scale
         return result
 
@@ -105,11 +105,7 @@ class LinearSolver:
             trial = solution + self._krylov(residual, target)
             trial_residual = rhs - self._scaled_action(trial)
             trial_error = _parallel.norm(trial_residual)
-            # The first test keeps a singular system's huge solution from excusing its residual.
-            if trial_error <= max(target, 0.01 * size) and (
-                trial_error <= target
-                or self.scaling.beyond_round_off(trial_residual, self._scale * trial) <= target
-            ):
+            if trial_error <= target or self._is_at_round_off(trial, trial_residual, size, target):
                 return self._scale * trial
             if self._converged and trial_error < 0.01 * error:
                 solution, residual, error = trial, trial_residual, trial_error
@@ -122,10 +118,22 @@ class LinearSolver:
                 )
         return self._scale * solution
 
+    def _is_at_round_off(
+        self, trial: np.ndarray, residual: np.ndarray, size: float, target: float
+    ) -> bool:
+        """Whether stiff rows, or a solution far larger than the data, explain a missed target."""
+        if not _parallel.norm(residual) <= 1e-3 * size:  # as from a singular system
+            return False
+        attainable = max(target, self._options.rtol * _parallel.norm(trial))
+        return self.scaling.beyond_round_off(residual, self._scale * trial) <= attainable
+
     def _diagnosis(self) -> str:
         if self._options.is_customised:
             return "Check `solver_parameters`."
-        return "The optimality system is singular or nearly so."
+        hint = "The optimality system is singular or nearly so."
+        if self.lagrangian.discretisation.model.problem.control._bounded:
+            hint += " If the dynamics are unstable, the bounds may be too tight to hold them."
+        return hint
 
     def _krylov(self, rhs: np.ndarray, target: float) -> np.ndarray:
         comm = _parallel.time_comm()
@@ -148,12 +156,16 @@ class LinearSolver:
             try:
                 self._set_preconditioner(ksp, operator)
                 ksp.setFromOptions()
+                ksp.setTolerances(rtol=0.0, atol=0.9 * target)
+                ksp.addConvergenceTest(_stall_test())
+                ksp.solve(b, x)
             except PETSc.Error as error:
+                if error.__cause__ is not None:  # raised in our own callbacks, as Ctrl-C is
+                    raise error.__cause__ from None
                 reason = str(error).strip().splitlines()[-1]
+                if not self._options.is_customised:
+                    raise SolverError(f"PETSc failed: {reason}") from None
                 raise InputError(f"PETSc refused `solver_parameters`: {reason}") from None
-            ksp.setTolerances(rtol=0.0, atol=0.9 * target)
-            ksp.addConvergenceTest(_stall_test())
-            ksp.solve(b, x)
             self.iterations += ksp.getIterationNumber()
             self._converged = ksp.getConvergedReason() > 0
         return solution

@@ -14,6 +14,7 @@ from firegoee._solvers.curvature import negative_curvature
 from firegoee._solvers.linear import LinearSolver
 from firegoee._solvers.options import Options
 from firegoee._solvers.scaling import Scaling
+from firegoee._solvers.steps import BoundedStep
 
 _SHORTEST_STEP = 1e-6
 _LARGEST_SHIFT = 1e8
@@ -97,20 +98,17 @@ class Newton:
         for damping, shift in self._models():
             # L is linear in the adjoint, so scaling the adjoint scales the dynamics' curvature.
             self._move_tape(self.y * (1 - damping * self._adjoints) if damping else self.y)
-            rtol = min(1e-3, relative)
-            if self._is_quadratic and not shift:
-                rtol = 0.0 if tolerance else 0.1 * self.options.rtol
             try:
-                step = self.bounds.newton_step(self.y, self.gradient, shift, rtol, 0.5 * tolerance)
+                step = self._newton_step(damping, shift, residual, relative, tolerance)
             except SolverError as error:
-                if (self._is_quadratic and not self.bounds.exist) or shift >= 1:
+                if self._is_quadratic or shift >= 1:
                     raise
                 failure = str(error)
                 continue
             if step is None:
                 failure = "the active set does not settle"
                 continue
-            length = self._take(step, residual, _SHORTEST_STEP if damping == 1 else 0.2)
+            length = self._take(step, residual, shift, _SHORTEST_STEP if damping == 1 else 0.2)
             if length:
                 self._shift = shift / 10 if shift > 1e-9 else 0.0
                 self._damping = damping
@@ -120,6 +118,19 @@ class Newton:
         raise SolverError(
             f"Newton's method stalled at a relative residual of {relative:.1e}: {failure}."
         )
+
+    def _newton_step(
+        self, damping: float, shift: float, residual: float, relative: float, tolerance: float
+    ) -> np.ndarray | None:
+        rtol = min(1e-3, relative)
+        if self._is_quadratic:  # one step can finish; at zero there is no size for a tolerance yet
+            rtol = 0.0 if tolerance else 0.1 * self.options.rtol
+        accuracy = max(rtol * residual, 0.5 * tolerance)
+        if self.bounds.exist:
+            model = BoundedStep(self.bounds, self.y, self.gradient, shift, accuracy)
+            return model.solve(is_convex=self._is_quadratic or damping == 1)
+        self.linear.prepare(self.lagrangian.discretisation.free, shift)
+        return self.linear.solve(-self.gradient, rtol, accuracy)
 
     def _move_tape(self, y: np.ndarray) -> None:
         if self.lagrangian.point is not y:
@@ -141,13 +152,13 @@ class Newton:
         restoration = self.linear.precondition(-gradient * self._adjoints)
         return _parallel.dot(restoration**2, self.scaling.price)
 
-    def _take(self, step: np.ndarray, residual: float, shortest: float) -> float:
+    def _take(self, step: np.ndarray, residual: float, shift: float, shortest: float) -> float:
         """Move along the step; return the length taken, or zero if it is no good."""
         if self._is_quadratic:
             self._accept(self._evaluate(self.y + step))
             return 1.0
         primal = step * ~self._adjoints
-        curvature = _parallel.dot(primal, self.linear.apply(primal))
+        curvature = _parallel.dot(primal, self.linear.apply(primal, shift))
         if curvature < 0:
             return 0.0
         infeasibility = self._infeasibility(self.gradient)
@@ -174,8 +185,8 @@ class Newton:
     def ready_linear_solver(self) -> LinearSolver:
         """The solver for L'' at the solution, with the last step's factors if they still fit."""
         self._move_tape(self.y)
-        free, linear = self.bounds.free(self.y, self.gradient), self.linear
-        fits = linear.is_prepared and not linear.shift and np.array_equal(free, linear.free)
+        free, linear = self.bounds.free(self.bounds.sides(self.y, self.gradient)), self.linear
+        fits = linear.is_prepared and not np.any(linear.shift) and np.array_equal(free, linear.free)
         if _parallel.total(not fits):
             linear.prepare(free)
         return linear

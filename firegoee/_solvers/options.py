@@ -29,6 +29,8 @@ class Options:
         given = self.petsc.parameters
         self.is_customised = any(DEFAULTS.get(name, "") != value for name, value in given.items())
         for name in given:
+            if (name, given[name]) == ("snes_type", "newtonls"):
+                continue
             if not name.startswith(("ksp_", "pc_", "mat_", "sub_")) and name not in _NEWTON_OPTIONS:
                 raise InputError(
                     f"Unknown solver option {name!r}. Use PETSc's ksp_*, pc_* and mat_* options, "

@@ -21,22 +21,22 @@ from firegoee._solvers.scaling import diagonals
 
 class Sweep:
     def __init__(
-        self, lagrangian: TapedFunctional, free: np.ndarray, unit: np.ndarray, shift: float
+        self, lagrangian: TapedFunctional, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
     ) -> None:
         """`shift / unit**2` is added to the controls' diagonal."""
         self._discretisation = discretisation = lagrangian.discretisation
         self._spaces = discretisation.spaces
         self._couplings = [interval.coupling for interval in discretisation.intervals]
-        frees, units = discretisation.split(free), discretisation.split(unit)
+        frees, units, shifts = map(discretisation.split, (free, unit, shift))
         with _parallel.failing_together():
             steps = [block.step_matrix for block in lagrangian.blocks]
-            parts = list(zip(self._spaces, steps, frees, units, strict=True))
-            models = [_scalar_model(*part, shift) for part in parts]
+            parts = list(zip(self._spaces, steps, frees, units, shifts, strict=True))
+            models = [_scalar_model(*part) for part in parts]
         weights = _cost_to_go(np.array(_parallel.joined(models)))
         failed = False
         try:
             self._factors = [
-                _factor(*part, shift, weights[index])
+                _factor(*part, weights[index])
                 for part, index in zip(parts, discretisation.indices, strict=True)
             ]
         except Singular:
@@ -107,7 +107,7 @@ class Sweep:
 
 
 def _scalar_model(
-    space: ModelSpace, step: StepMatrix, free: np.ndarray, unit: np.ndarray, shift: float
+    space: ModelSpace, step: StepMatrix, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
     """The interval seen by a state that is constant in space, for each component.
 
@@ -129,7 +129,7 @@ def _scalar_model(
         )
     factor, cost, effect = step.summaries["probes"]
     price = diagonals(space, step).lumped_control_cost
-    price = price + max(shift, _SMALLEST_SHIFT) / unit[space.u] ** 2
+    price = price + np.maximum(shift[space.u], _SMALLEST_SHIFT) / unit[space.u] ** 2
     return np.array([factor, cost, (free[space.u] / price) @ effect])
 
 
@@ -154,15 +154,16 @@ def _factor(
     step: StepMatrix,
     free: np.ndarray,
     unit: np.ndarray,
-    shift: float,
+    shift: np.ndarray,
     weights: np.ndarray,
 ) -> Factor | Condensed:
-    key = weights.tobytes(), shift, free[space.u].tobytes()
+    shift = shift[space.u]
+    key = weights.tobytes(), shift.any() and shift.tobytes(), free[space.u].tobytes()
     factor = step.factors.get(key)
     if factor is None:
         matrix = step.matrix
         costless = matrix.diagonal()[space.u] == 0
-        if shift or costless.any():
+        if shift.any() or costless.any():
             diagonal = np.zeros(space.size)
             diagonal[space.u] = np.maximum(shift, _SMALLEST_SHIFT * costless) / unit[space.u] ** 2
             matrix = matrix + sparse.diags_array(diagonal)
