@@ -51,7 +51,7 @@ def warm() -> None:
 
 
 def payoff() -> None:
-    bench, budgets = Bench(heat), (1000, 1500, 2000, 3000, 4000, 8000, 16000)
+    bench, budgets = Bench(heat), (1000, 1500, 2000, 3000, 3500, 4000, 8000, 16000)
     series = {
         f"uniform, {bench.meshes[level].num_vertices()} vertices": [
             bench.run(level, steps, refine="none") for steps in counts

@@ -63,7 +63,8 @@ def ranks() -> None:
 
 
 def endurance() -> None:
-    for name, (early, late) in in_new_process("endurance", 200).items():
+    for own_loop, name in enumerate(("closed_loop", "own loop")):
+        early, late = in_new_process("endurance", 200, own_loop).values()
         report(
             f"memory, step 200 / step 20, {name}",
             late / early,

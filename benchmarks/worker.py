@@ -33,22 +33,21 @@ def solve(cells_across: int, steps: int, repeats: int) -> dict[str, float]:
     }
 
 
-def endurance(steps: int) -> dict[str, float]:
+def endurance(steps: int, own_loop: int) -> dict[str, float]:
     from firegoee.models import boundary
 
-    problem, memory = boundary.problem, []
-    controller = fg.Controller(problem, 10, 0.25, max_dofs=3000)
-    plant = fg.Plant(problem, refinements=4, substeps=5)
-    # The loop that a user would own, with Firedrake Functions going in and coming out.
-    for _ in range(steps):
-        feedback = controller.step(plant.time, plant.state)
-        feedback(plant.time)
-        plant.advance(feedback)
-        memory.append(megabytes())
-    own = {"own loop": [memory[19], memory[-1]]}
-    memory.clear()
-    fg.closed_loop(controller, plant, steps, after_step=lambda _: memory.append(megabytes()))
-    return own | {"closed_loop": [memory[19], memory[-1]]}
+    memory: list[float] = []
+    controller = fg.Controller(boundary.problem, 10, 0.25, max_dofs=3000)
+    plant = fg.Plant(boundary.problem, refinements=4, substeps=5)
+    if own_loop:  # with Firedrake Functions going in and coming out
+        for _ in range(steps):
+            feedback = controller.step(plant.time, plant.state)
+            feedback(plant.time)
+            plant.advance(feedback)
+            memory.append(megabytes())
+    else:
+        fg.closed_loop(controller, plant, steps, after_step=lambda _: memory.append(megabytes()))
+    return {"early": memory[19], "late": memory[-1]}
 
 
 if __name__ == "__main__":

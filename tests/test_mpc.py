@@ -166,3 +166,9 @@ def test_after_a_failed_solve_the_last_plan_can_go_on_while_it_lasts():
     assert (feedback(0.5).dat.data_ro == plan.controls[20].dat.data_ro).all()
     with pytest.raises(fg.SolverError):
         controller.step(1.0, 0)
+
+
+def test_a_tolerance_below_the_sampling_error_is_not_claimed():
+    result = fg.Controller(rod(), 2, 0.5, tolerance=1e-3, sample_time=0.1).step(0, 0).result
+    assert abs(result.estimate.time_error) > 1e-3 and result.solution.grid.dofs < 1000
+    assert result.stopped == "resolution" and "not reached" in result.message

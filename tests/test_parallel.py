@@ -10,7 +10,7 @@ TESTS = Path(__file__).parent
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_library_under_mpiexec(run_process, ranks):
-    arguments = TESTS / "on_ranks.py", "-p", "no:cacheprovider"
+    arguments = TESTS / "on_ranks.py", "-o", "addopts=", "-p", "no:cacheprovider"
     done = run_process("-m", "pytest", "-x", *arguments, ranks=ranks)
     assert done.returncode == 0 and done.stdout.count("11 passed") == ranks, (
         done.stdout + done.stderr

@@ -45,7 +45,8 @@ class Adaptation:
     """The last solved grid's `solution` and `estimate`, and one `Cycle` per grid.
 
     `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
-    to refine) or "none" (no refinement was asked for). `message` says it in words.
+    to refine), "settled" (a warm step is more accurate than the last) or "none" (no refinement
+    was asked for). `message` says it in words.
     """
 
     solution: Solution
@@ -125,8 +126,11 @@ class Loop:
         expected = 1.2 * last.seconds * max(grid.dofs / last.dofs, 1)
         return _parallel.largest(perf_counter() - self._began + expected) <= deadline
 
-    def refine(self, plan: Plan, enough: float = 1.0) -> Adaptation:
-        """Refine until the tolerance is met or the share `enough` of the budget is spent."""
+    def refine(self, plan: Plan, enough: float = 1.0, settled: float = 0.0) -> Adaptation:
+        """Refine until the tolerance is met or the share `enough` of the budget is spent.
+
+        Without a tolerance, an error below `settled` ends the loop too.
+        """
         strategy, budget = self._strategy, self._budget
         while True:
             if not strategy.directions:
@@ -135,6 +139,10 @@ class Loop:
                 return self._result("tolerance" if strategy.tolerance else "resolution")
             if spent := strategy.is_spent(plan.grid, budget, enough):
                 return self._result(spent)
+            if strategy.reducible_error(plan.grid, plan.indicators) < (
+                strategy.tolerance or settled
+            ):
+                return self._result("resolution" if strategy.tolerance else "settled")
             (grid, limit), direction = strategy.refined(plan.grid, plan.indicators, budget)
             if grid is None:
                 return self._result(limit or "resolution")
@@ -155,6 +163,7 @@ class Loop:
                 "tolerance": f"Reached the tolerance {strategy.tolerance}.",
                 "deadline": f"Stopped for the deadline of {strategy.deadline} s.",
                 "resolution": "Stopped with nothing left to refine.",
+                "settled": "Stopped with a smaller error than the previous step's.",
                 "none": "Solved without refinement.",
             }[stopped]
         if strategy.tolerance and stopped not in ("tolerance", "none"):

@@ -30,7 +30,7 @@ def mpc(
     setup = Setup(plugin, **options)
     steps = setup.values.get("steps", 4)
     plant = setup.plant()
-    if sample_time is None:
+    if sample_time is None and setup.limits["tolerance"] is None:
         sample_time = setup.tau / plant.substeps
     with display.progress(steps) as reporter:
 

@@ -1,5 +1,7 @@
 """The correspondence between a Firedrake mesh and its array twin."""
 
+import gc
+import itertools
 from typing import Any
 
 import firedrake
@@ -13,6 +15,10 @@ from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._grid.mesh import Mesh, root_mesh
 from firegoee._problem.meshes import check_mesh, tags_of
+
+# Dropped Firedrake meshes are cyclic garbage, whose size Python's collector does not see.
+_EXPORTS_PER_COLLECTION = 32
+_exports = itertools.count(1)
 
 
 class Link:
@@ -144,6 +150,8 @@ def export(mesh: Mesh) -> Link:
     """The link to a Firedrake mesh with these cells and tags, on this rank alone."""
     if mesh.exported is not None:
         return mesh.exported
+    if next(_exports) % _EXPORTS_PER_COLLECTION == 0:
+        gc.collect()
     comm = _parallel.space_comm()
     cells = mesh.cells.copy()
     # DMPlex wants a consistent orientation, which for tetrahedra is the left-handed one.

@@ -147,8 +147,8 @@ class Controller:
             return loop.refine(loop.cycle(coarsest, None))
 
         plan = self._plan._replace(grid=self._shifted(self._plan.grid, t))
-        error = strategy.reducible_error(plan.grid, plan.indicators)
-        acceptable = max(_SURPRISE * error, strategy.tolerance or 0)
+        last_error = strategy.reducible_error(plan.grid, plan.indicators)
+        acceptable = max(_SURPRISE * last_error, strategy.tolerance or 0)
         grid, error = self._rebalanced(plan, coarsest, budget), np.inf
         while True:
             plan = loop.cycle(grid, plan)
@@ -158,7 +158,7 @@ class Controller:
             grid = self._rebalanced(plan, coarsest, budget)
             if not loop.has_time_for(grid):
                 break
-        return loop.refine(plan, _ENOUGH)
+        return loop.refine(plan, _ENOUGH, last_error)
 
     def _shifted(self, grid: Grid, t: float) -> Grid:
         shifted = copy(grid)
