@@ -8,7 +8,7 @@ import firegoee as fg
 TESTS = Path(__file__).parent
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_library_under_mpiexec(run_process, ranks):
     arguments = TESTS / "on_ranks.py", "-o", "addopts=", "-p", "no:cacheprovider"
     done = run_process("-m", "pytest", "-x", *arguments, ranks=ranks)
@@ -21,7 +21,9 @@ def test_library_under_mpiexec(run_process, ranks):
     "arguments",
     [
         ["boundary", "--max-dofs", 1200, "--plant-refinements", 2],
-        [TESTS.parent / "demos/heated_part.py", "--max-dofs", 900],
+        pytest.param(
+            [TESTS.parent / "demos/heated_part.py", "--max-dofs", 900], marks=pytest.mark.slow
+        ),
     ],
     ids=["boundary", "heated part"],
 )
