@@ -60,6 +60,8 @@ def _add_colour_bars(figure: Figure, panels: Any, artists: list[Any]) -> None:
     for column, artist in enumerate(artists, start=1):
         if artist is not None:
             figure.colorbar(artist, ax=panels[:, column], location="bottom", shrink=0.8, aspect=30)
+    for axes in panels.flat:
+        axes.set_anchor("C")  # a colour bar pulls its panels out of line
 
 
 def snapshots(result: Any, times: Sequence[float] | None = None, *, component: int = 0) -> Figure:
