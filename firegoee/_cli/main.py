@@ -73,7 +73,8 @@ def main() -> None:
     "--sample-time",
     type=float,
     metavar="T",
-    help="Refine time no finer than this; 0 for no limit.  [default: the plant's substep]",
+    help="Refine time no finer than this; 0 for no limit.  "
+    "[default: the plant's substep; 0 with a tolerance]",
 )
 @click.option(
     "--warm-start/--restart",

@@ -3,7 +3,7 @@
 Under cheap control, state and adjoint settle within a time 1/μ. On an interval with s = kμ > 1
 a linear reconstruction misses most of the error, and refinement would never find the layer.
 The factor applied here makes the estimate exact for one mode without diffusion, for every s.
-It tends to one with s, so the estimator's limit is unchanged.
+It tends to one as s vanishes, so the estimator's limit is unchanged.
 """
 
 import numpy as np

@@ -74,9 +74,8 @@ def _fit(
         spread = np.einsum("nkd,nkd->n", offsets, offsets) / sizes[batch]
         offsets /= np.sqrt(spread)[:, None, None]
         design = np.concatenate([used[..., None], offsets, _squares(offsets)], axis=2)
-        weights = (
-            0.1 + np.einsum("nkd,nkd->nk", offsets, offsets)
-        ) ** -4  # nearest points matter most
+        # The nearest points matter most.
+        weights = (0.1 + np.einsum("nkd,nkd->nk", offsets, offsets)) ** -4
         weighted = (design * weights[..., None]).transpose(0, 2, 1)
         # Where the points do not determine a quadratic, prefer the flattest.
         ridge = np.where(np.arange(design.shape[2]) < linear, 1e-10, 1e-7)
