@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from firegoee import _checks, _parallel
+from firegoee import _parallel
 from firegoee._adaptivity.marking import Doerfler, Marking, Maximum
 from firegoee._adaptivity.refinement import Budget, Indicators
 from firegoee._adaptivity.strategy import Choice, Strategy, larger_error
 from firegoee._estimator.estimate import Estimate, estimate
-from firegoee._grid.grid import Grid
+from firegoee._grid.grid import Grid, check_grid
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.jumps import InitialState
 from firegoee._lagrangian.model import Model, model_of
@@ -213,7 +213,7 @@ def adapt(
         refine, tolerance, max_dofs, max_times, deadline, mark_time, mark_space, choose
     )
     model = model_of(problem)
-    _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+    check_grid(grid)
     check_goal(goal)
     grid = grid._for_components(problem._symbols.components).with_times(goal._support(grid.times))
     options = Options(solver_parameters, options_prefix)

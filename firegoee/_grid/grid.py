@@ -170,6 +170,15 @@ class Grid:
         )
 
 
+def check_grid(grid: object) -> None:
+    _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+
+
+def rounded_step(length: float) -> float:
+    """A step length in which equal steps agree despite round-off, and so share their matrices."""
+    return float(f"{length:.11e}")
+
+
 def _checked_times(times: Any) -> np.ndarray:
     try:
         _checks.within_limit(

@@ -8,7 +8,7 @@ import numpy as np
 
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError
-from firegoee._grid.grid import Grid
+from firegoee._grid.grid import Grid, rounded_step
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.intervals import LagrangianShare, Share
 from firegoee._lagrangian.jumps import Coupling, InitialState
@@ -46,8 +46,7 @@ class Discretisation:
             if index
             else self.initial.tested(meshes[0])[0]
         )
-        # Steps that are equal but for round-off must share their matrices.
-        k = float(f"{times[index + 1] - times[index]:.11e}")
+        k = rounded_step(times[index + 1] - times[index])
         return LagrangianShare(self.model, space, float(times[index + 1]), k, inflow, is_last)
 
     def coupling(self, mesh: Mesh, source: Mesh) -> Coupling:

@@ -10,7 +10,7 @@ from pyadjoint import annotate_tape, continue_annotation, pause_annotation, stop
 
 from firegoee import _checks
 from firegoee._errors import InputError
-from firegoee._grid.grid import Grid
+from firegoee._grid.grid import Grid, check_grid
 from firegoee._problem.controls import Boundary
 from firegoee._problem.forms import region_of
 from firegoee._problem.problem import Problem
@@ -27,7 +27,7 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
     convergence at a wrong cost. `solve` has no such limit.
     """
     _checks.instance(problem, Problem, "`problem`", "a firegoee.Problem")
-    _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+    check_grid(grid)
     if (
         grid._base.source is not problem.mesh
         or (grid._vertices != len(grid._base.mesh.points)).any()

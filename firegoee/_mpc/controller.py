@@ -15,7 +15,7 @@ from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.refinement import Budget
 from firegoee._adaptivity.strategy import Choice, Strategy, larger_error
 from firegoee._errors import InputError, SolverError
-from firegoee._grid.grid import Grid
+from firegoee._grid.grid import Grid, check_grid
 from firegoee._lagrangian.data import Field
 from firegoee._lagrangian.model import model_of
 from firegoee._mpc.feedback import Feedback
@@ -98,7 +98,7 @@ class Controller:
             if self._strategy.max_times:  # leave room for tau
                 count = min(count, max(2, self._strategy.max_times - 1))
             grid = Grid(problem.mesh, np.linspace(0, self.horizon, count))
-        _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+        check_grid(grid)
         if grid._index_of(0) != 0 or grid._index_of(self.horizon) != len(grid.times) - 1:
             raise InputError(f"The controller's grid must run from 0 to the horizon, {horizon:g}.")
         model.check_domain(grid._base.mesh)

@@ -8,6 +8,7 @@ import numpy as np
 
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError, SolverError
+from firegoee._grid.grid import rounded_step
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.data import Field
@@ -110,7 +111,7 @@ class Plant:
 
     def _simulate(self, model: Model, initial: InitialState | None, feedback: Feedback) -> Motion:
         mesh, (start, end) = self._link.mesh, feedback.times[[0, -1]]
-        k = float(f"{(end - start) / self.substeps:.11e}")
+        k = rounded_step((end - start) / self.substeps)
         if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
             self._stepper = Stepper(model, mesh, k)
         space = self._stepper.space

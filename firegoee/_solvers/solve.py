@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError, SolverError
-from firegoee._grid.grid import Grid
+from firegoee._grid.grid import Grid, check_grid
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.model import model_of
@@ -35,7 +35,7 @@ def solve(
     state with no control.
     """
     model = model_of(problem)
-    _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+    check_grid(grid)
     options = Options(solver_parameters, options_prefix)
     if guess is not None:
         _checks.instance(guess, Solution, "`guess`", "a Solution")
