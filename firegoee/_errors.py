@@ -1,5 +1,7 @@
-"""The exceptions that firegoee raises."""
+"""The exceptions and warnings that firegoee raises."""
 
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,3 +34,11 @@ class SolverError(Error, RuntimeError):
 
 class StorageError(Error):
     """A saved run cannot be written, read or resumed."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("firegoee."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -13,7 +13,7 @@ MAX_DEPTH = PATH_BITS - 4  # closure may go a few levels below a marked cell
 
 
 def refine(mesh: Mesh, marked: np.ndarray) -> Mesh:
-    """Halve the size of the marked cells, and bisect what conformity requires."""
+    """Halve each cell's size `marked` times, and bisect what conformity requires."""
     return refine_to(mesh, mesh.keys, mesh.depths + mesh.dimension * marked)
 
 

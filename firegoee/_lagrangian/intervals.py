@@ -77,11 +77,13 @@ class LagrangianShare(Share):
         self._model, self._inflow = model, inflow
         self._kept: StepMatrix | None = None
 
+    def inflow(self, previous: np.ndarray | None) -> Any:
+        """The state at the interval's start, tested with its functions."""
+        return self.coupling.matrix @ previous if self.coupling else self._inflow
+
     def gradient(self, y: np.ndarray, previous: np.ndarray | None) -> np.ndarray:
         total = super().gradient(y, previous) + self.space.jump @ y
-        total[self.space.adjoint] -= (
-            self.coupling.matrix @ previous if self.coupling else self._inflow
-        )
+        total[self.space.adjoint] -= self.inflow(previous)
         return total
 
     def cost(self, y: np.ndarray) -> float:

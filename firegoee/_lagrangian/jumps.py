@@ -17,6 +17,7 @@ from firegoee._grid.overlap import Overlap, overlap
 from firegoee._lagrangian.data import Data, Field, is_uniform
 from firegoee._lagrangian.elements import nodes_of, quadratic_order
 from firegoee._lagrangian.kernels import Kernel, Patch, compile_form
+from firegoee._problem.polynomials import quadrature_error
 from firegoee._problem.problem import Problem
 
 
@@ -27,17 +28,17 @@ class Capacity:
         self.symbols, self._weights = problem._symbols, problem._capacity
         self._by_degree: dict[int, tuple[list[Kernel], Any, np.ndarray]] = {}
 
-    def against(self, f: Any) -> list[Kernel]:
+    def product(self, f: Any) -> ufl.Form:
         symbols = self.symbols
         test = ufl.TestFunction(symbols.space(symbols.lagrange(symbols.shape, 2)))
-        return [
-            kernel
+        return sum(
+            ufl.inner(ufl.elem_mult(weight, f) if f.ufl_shape else weight * f, test)
+            * ufl.dx(markers or "everywhere", domain=symbols.mesh)
             for markers, weight in self._weights.items()
-            for kernel in compile_form(
-                ufl.inner(ufl.elem_mult(weight, f) if f.ufl_shape else weight * f, test)
-                * ufl.dx(markers or "everywhere", domain=symbols.mesh)
-            )
-        ]
+        )
+
+    def against(self, f: Any) -> list[Kernel]:
+        return compile_form(self.product(f))
 
     @cached_property
     def against_hats(self) -> list[Kernel]:
@@ -121,9 +122,12 @@ class InitialState:
             state = Field.from_function(state)
         self.state = state
         self._last: tuple[Mesh, tuple[np.ndarray, np.ndarray]] | None = None
+        self._inexact = ufl.Form([])
         if not isinstance(state, Field):
             self._data = Data([state, *capacity._weights.values()], capacity.symbols.mesh)
             self._kernels = capacity.against(state)
+            self._inexact = quadrature_error(capacity.product(state))
+        self.is_exact = not self._inexact.integrals()
 
     def tested(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         """Inner products with the mesh's hat functions, and with its edge functions."""
@@ -142,16 +146,29 @@ class InitialState:
         """Local means at the mesh's vertices, to start an iteration from."""
         return (self.tested(mesh)[0] / mass.matrix.sum(axis=1)).reshape(len(mesh.points), -1)
 
+    @cached_property
+    def _error_kernels(self) -> list[Kernel]:
+        return compile_form(self._inexact)
+
+    def quadrature_error(self, mesh: Mesh, weights: np.ndarray) -> np.ndarray:
+        """For each cell, what a finer rule adds to the inner product with a P1 function."""
+        components, total = self._capacity.symbols.components, np.zeros(len(mesh.cells))
+        if not self.is_exact:
+            padded = np.append(weights, np.zeros(len(mesh.edges) * components))
+            for cells, rows, tensors in self._on_cells(self._error_kernels, mesh, components):
+                total[cells] += (padded[rows] * tensors[..., 0]).sum(axis=(1, 2))
+        return total
+
+    def _on_cells(
+        self, kernels: list[Kernel], mesh: Mesh, components: int
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        pieces = overlap(mesh, mesh)
+        return _tested(kernels, mesh, pieces, components, lambda p, _, f: self._data.on(p, f))
+
     def _tensors(self, mesh: Mesh, components: int) -> Iterator[tuple[np.ndarray, ...]]:
         field = self.state
         if not isinstance(field, Field):
-            return _tested(
-                self._kernels,
-                mesh,
-                overlap(mesh, mesh),
-                components,
-                lambda p, _, f: self._data.on(p, f),
-            )
+            return self._on_cells(self._kernels, mesh, components)
         pieces = overlap(mesh, field.mesh)
         kernels, symbol, nodes = self._capacity.against_polynomial(field.degree)
 

@@ -92,25 +92,30 @@ class Dirichlet:
         return self._split(values)
 
 
+def on_control(
+    space: Space, expression: NodalExpression, data: Data, t: float, name: str
+) -> np.ndarray:
+    """The expression's values at the control's nodes."""
+    mesh, nodes = space.mesh, space.vertices.control_nodes
+    values = np.empty(len(mesh.points))
+    values[mesh.cells] = expression(space.patch("cell", None), data, t)[:, : mesh.dimension + 1]
+    if not np.isfinite(values[nodes]).all():
+        raise InputError(f"{name} is NaN or infinite. Correct it.")
+    if space.has_actuators and not np.allclose(values, values[0], rtol=1e-12, atol=0):
+        raise InputError(f"{name} varies in space. For Actuators, use numbers or Constants.")
+    return values[nodes]
+
+
 def bounds(
     space: Space, expressions: list[list[NodalExpression | None]], data: Data
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper bound of each control unknown."""
-    mesh, nodes = space.mesh, space.vertices.control_nodes
-    limits = np.empty((2, len(nodes), space.control_components))
+    limits = np.empty((2, len(space.vertices.control_nodes), space.control_components))
     limits[0], limits[1] = -np.inf, np.inf
     for side, per_component in zip(limits, expressions, strict=True):
-        for component, expression in enumerate(per_component):
-            if expression is None:
-                continue
-            values = np.empty(len(mesh.points))
-            local = expression(space.patch("cell", None), data, 0.0)
-            values[mesh.cells] = local[:, : mesh.dimension + 1]
-            if not np.isfinite(values[nodes]).all():
-                raise InputError("A bound on the control is NaN or infinite. Correct it.")
-            if space.has_actuators and not np.allclose(values, values[0], rtol=1e-12, atol=0):
-                raise InputError("Bounds on Actuators must be numbers or Constants.")
-            side[:, component] = values[nodes]
+        for component, bound in enumerate(per_component):
+            if bound is not None:
+                side[:, component] = on_control(space, bound, data, 0.0, "A bound on the control")
     if (limits[0] > limits[1]).any():
         raise InputError("The control's lower bound is above its upper bound. Correct them.")
     return limits[0].ravel(), limits[1].ravel()

@@ -8,53 +8,12 @@ import finat.ufl
 import numpy as np
 import ufl
 from scipy import sparse
-from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 from firegoee._lagrangian.data import Data
 from firegoee._lagrangian.kernels import Kernel, compile_form, uses
 from firegoee._lagrangian.space import Space, SpacePatch
+from firegoee._problem.polynomials import degree_in
 from firegoee._problem.symbols import Symbols
-
-# Operators that are linear in all their operands together.
-_LINEAR = (
-    classes.Sum,
-    classes.Indexed,
-    classes.IndexSum,
-    classes.ComponentTensor,
-    classes.ListTensor,
-    classes.Grad,
-    classes.Restricted,
-    classes.Variable,
-    classes.Conj,
-    classes.Real,
-)
-
-
-def polynomial_degree(form: ufl.Form, unknowns: tuple[Any, ...]) -> float:
-    """The form's degree in the unknowns; infinite if it is not a polynomial in them.
-
-    The Hessian cannot tell: that of `abs(x)` is constant too.
-    """
-    degrees: dict[Any, float] = {}
-    for integral in form.integrals():
-        for node in unique_post_traversal(integral.integrand()):
-            of = [degrees[operand] for operand in node.ufl_operands]
-            if not any(of):
-                degrees[node] = any(node is unknown for unknown in unknowns)
-            elif isinstance(node, _LINEAR):
-                degrees[node] = max(of)
-            elif isinstance(node, classes.Product):
-                degrees[node] = sum(of)
-            elif isinstance(node, classes.Division) and not of[1]:
-                degrees[node] = of[0]
-            elif isinstance(node, classes.Conditional) and not of[0]:
-                degrees[node] = max(of)
-            elif isinstance(node, classes.Power) and node.ufl_operands[1] in (2, 2.0):
-                degrees[node] = 2 * of[0]
-            else:
-                degrees[node] = np.inf
-    return max((degrees[integral.integrand()] for integral in form.integrals()), default=0)
 
 
 class Derivatives:
@@ -62,7 +21,10 @@ class Derivatives:
 
     def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
         self.form, self.symbols = form, symbols
-        self.is_quadratic = polynomial_degree(form, symbols.fields) <= 2
+        self.is_quadratic = all(
+            degree_in(i.integrand(), lambda node: any(node is f for f in symbols.fields)) <= 2
+            for i in form.integrals()
+        )
         self.depends_on_time = symbols.t in form.coefficients()
 
     def _along_argument(self, form: ufl.Form, number: int, degree: int = 1) -> ufl.Form:
@@ -84,6 +46,11 @@ class Derivatives:
     @cached_property
     def value(self) -> list[Kernel]:
         return compile_form(self.form)
+
+    @cached_property
+    def slope(self) -> list[Kernel]:
+        symbols = self.symbols
+        return compile_form(ufl.derivative(self.form, symbols.fields, symbols.directions))
 
     @cached_property
     def gradient(self) -> list[Kernel]:
@@ -150,6 +117,15 @@ class Term:
 
     def value(self, space: Space, t: float, y: np.ndarray) -> float:
         return float(sum(a.sum() for _, a in self._tensors(self.derivatives.value, space, t, y)))
+
+    def per_cell(self, space: Space, t: float, y: np.ndarray, *direction: np.ndarray) -> np.ndarray:
+        """Each cell's part of the value; given a direction, of the derivative along it."""
+        kernels = self.derivatives.slope if direction else self.derivatives.value
+        total = np.zeros(len(space.mesh.cells))
+        for patch, tensors in self._tensors(kernels, space, t, y, *direction):
+            for cells in patch.cells.T:
+                total += np.bincount(cells, tensors.ravel(), len(total)) / patch.cells.shape[1]
+        return total
 
     def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         if self.derivatives.is_quadratic and not self.derivatives.depends_on_time:
