@@ -1,7 +1,8 @@
 """Where each public name lives. The package loads this on first use."""
 
-from firegoee._adaptivity.loop import Adaptation, adapt
+from firegoee._adaptivity.adapt import adapt
 from firegoee._adaptivity.marking import Doerfler, Maximum
+from firegoee._adaptivity.records import Adaptation
 from firegoee._estimator.estimate import Estimate, estimate
 from firegoee._grid.grid import Grid
 from firegoee._lagrangian.stock import reduced_functional

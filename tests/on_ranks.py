@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import unfamiliar
 from cases import grid_for, paper_grid, paper_problem, rod
 from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional, dx, ln, norm
 
@@ -60,6 +61,13 @@ def test_an_error_on_one_rank_is_raised_on_all():
     problem = rod(cost=lambda t, x, u: (conditional(t > 0.9, ln(0.9 - t), 0) * x + u**2) * dx)
     with pytest.raises(fg.InputError, match="NaN or infinite at t = 1"):
         fg.solve(problem, grid_for(problem, 6))
+
+
+def test_a_guess_and_the_risks_work_across_ranks():
+    problem, horizon, goal, exact = unfamiliar.radiating_slab()
+    result = fg.adapt(problem, grid_for(problem, 4, horizon), goal, rtol=0.1, guess=lambda t: t)
+    assert result.stopped == "tolerance"
+    assert result.estimate.value == pytest.approx(exact, rel=0.1)
 
 
 def test_own_loop_with_distributed_functions():

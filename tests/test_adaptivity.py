@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 from cases import grid_for, paper_grid, paper_problem, rod
+from firedrake import Constant, dx
 
 import firegoee as fg
 from firegoee._adaptivity import strategy
 
 GOAL = fg.TruncatedCost(0.5)
+PAPERS_RULE = {"mark_time": fg.Doerfler()}
 
 
 def test_marking_strategies():
@@ -35,22 +37,37 @@ def test_far_intervals_keep_the_coarse_mesh():
         ("both", {"max_dofs": 500}),
     ],
 )
-def test_a_budget_is_a_ceiling_that_gets_used(refine, budget):
+@pytest.mark.parametrize("rule", [{}, PAPERS_RULE], ids=["predictive", "paper"])
+def test_a_budget_is_a_ceiling_that_gets_used(refine, budget, rule):
     problem = rod()
-    result = fg.adapt(problem, grid_for(problem, 3), GOAL, refine=refine, **budget)
+    result = fg.adapt(problem, grid_for(problem, 3), GOAL, refine=refine, **budget, **rule)
     ((name, ceiling),) = budget.items()
     grid = result.solution.grid
     assert 0.85 * ceiling <= (grid.dofs if name == "max_dofs" else len(grid.times)) <= ceiling
     assert result.stopped == name and 0.5 in grid.times
     assert result.solution.cost == pytest.approx(fg.solve(problem, grid).cost, rel=1e-9)
     assert {cycle.refined for cycle in result.history[1:]} == (
-        {"time", "space"} if refine == "both" else {refine}
+        {"time", "space"} if refine == "both" and rule else {refine}
     )
 
 
-def test_both_refines_the_larger_error_until_the_tolerance():
+def test_rtol_is_relative_and_the_default_only_without_other_limits():
+    scale = Constant(1)
+    problem = rod(cost=lambda t, x, u: scale * ((x - 1) ** 2 + 0.1 * u**2) * dx)
+    default = fg.adapt(problem, grid_for(problem), GOAL)
+    assert default.message == "Reached the tolerance rtol = 0.01."
+    assert 2e-3 < abs(default.estimate.error / default.estimate.value) < 1e-2
+    scale.assign(1e-9)
+    grid = fg.adapt(problem, grid_for(problem), GOAL, rtol=1e-2).solution.grid
+    assert grid.interval_dofs.tolist() == default.solution.grid.interval_dofs.tolist()
+    assert fg.adapt(problem, grid_for(problem), GOAL, max_dofs=3 * grid.dofs).stopped == "max_dofs"
+    with pytest.raises(fg.InputError, match="rtol is 2; give a share"):
+        fg.adapt(problem, grid, GOAL, rtol=2)
+
+
+def test_the_papers_rule_refines_the_larger_error_until_the_tolerance():
     problem = rod()
-    result = fg.adapt(problem, grid_for(problem), GOAL, tolerance=2e-3)
+    result = fg.adapt(problem, grid_for(problem), GOAL, tolerance=2e-3, **PAPERS_RULE)
     assert result.stopped == "tolerance"
     assert abs(result.estimate.time_error) + abs(result.estimate.space_error) <= 2e-3
     for before, after in zip(result.history, result.history[1:], strict=False):

@@ -47,6 +47,13 @@ def test_tables_show_what_json_says():
     assert f"{summary['value']:.6g}" in table
 
 
+def test_tables_say_when_an_estimate_is_not_trusted():
+    assert "estimate is not trusted" in invoke("solve", ROD, "--max-dofs", 40).stdout
+    for options, word in (("--max-dofs", 36), "no"), (("--rtol", 0.1), "yes"):
+        rows = invoke("mpc", ROD, "--steps", 1, *options).stdout.splitlines()
+        assert "trusted" in rows[0] and word in rows[2].split()
+
+
 def test_progress_appears_on_a_terminal():
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "firegoee", "mpc", ROD]

@@ -140,6 +140,22 @@ def test_a_relative_goal_moves_with_the_horizon():
         assert np.isclose(controller.step(t, 0).times, t + 0.3).any()
 
 
+def test_a_goal_at_absolute_times_is_checked_before_any_solve():
+    def controller(*window):
+        return fg.Controller(rod(), 2, 0.5, goal=fg.Goal(lambda t, x, u: x * dx, *window), rtol=0.2)
+
+    with pytest.raises(fg.InputError, match="longer than the horizon"):
+        controller(0, 3)
+    with pytest.warns(UserWarning, match="step at t = 0.5.*relative=True"):
+        controller(0, 0.5)
+    with pytest.warns(UserWarning, match="cannot serve the step at t = 0"):
+        late = controller(7, 8)
+    assert late.step(7, 0).result.stopped == "tolerance"
+    with pytest.raises(fg.InputError, match=r"step at t = 1\.5") as caught:
+        fg.closed_loop(controller(1, 2), fg.Plant(rod()), 4)
+    assert caught.value.run is None
+
+
 def failing_later():
     """A problem whose cost loses its minimum when `sign` turns negative."""
     sign = Constant(1)

@@ -11,6 +11,7 @@ import pytest
 from cases import rod
 from firedrake import Constant, UnitCubeMesh, UnitIntervalMesh, UnitSquareMesh, assemble, dx, norm
 from PIL import Image
+from test_cli import invoke
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -72,11 +73,25 @@ def test_saved_fields_give_the_saved_costs(saved):
     assert_costs_follow_from_the_fields(fg.load(saved[1]))
 
 
-def test_a_run_in_format_1_opens():
-    run = fg.load(DATA / "format-1")
-    assert run.cost == json.loads((DATA / "format-1/summary.json").read_text())["closed_loop_cost"]
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_a_run_in_each_format_opens(name):
+    run = fg.load(DATA / name)
+    assert run.cost == json.loads((DATA / name / "summary.json").read_text())["closed_loop_cost"]
     assert len(run.steps) == 2
     assert_costs_follow_from_the_fields(run)
+
+
+@pytest.mark.parametrize("marking", ["predictive", "paper"])
+def test_a_run_in_format_1_resumes(marking, tmp_path):
+    folder = shutil.copytree(DATA / "format-1", tmp_path / "old")
+    command = "mpc", DATA / "rod.py", "--max-dofs", 100, "--marking", marking, "--no-plots"
+    for steps in (3, 4):
+        assert invoke(*command, "--steps", steps, "--output", folder, "--resume").exit_code == 0
+    run = fg.load(folder)
+    assert run.steps[:2] == fg.load(DATA / "format-1").steps and run.steps[0].trusted is None
+    assert_costs_follow_from_the_fields(run)
+    unbroken = json.loads(invoke(*command, "--json").stdout)["closed_loop_cost"]
+    assert run.cost == pytest.approx(unbroken, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +189,13 @@ def test_resuming_extends_a_run(folder):
     assert run_rod(5, output=folder, resume=True).cost == pytest.approx(run_rod(5).cost, rel=1e-10)
 
 
+def test_resuming_keeps_what_the_risks_have_refined(tmp_path):
+    problem = rod(control=fg.Distributed(upper=2))
+    run_rod(1, problem, output=tmp_path)
+    resumed, unbroken = run_rod(3, problem, output=tmp_path, resume=True), run_rod(3, problem)
+    assert [step.dofs for step in resumed.steps] == [step.dofs for step in unbroken.steps]
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -209,7 +231,7 @@ def test_resuming_notices_a_changed_constant(tmp_path):
         ("summary.json", lambda data: data[:50], "summary.json is damaged"),
         (
             "summary.json",
-            lambda data: data.replace(b'"format": 1', b'"format": 2'),
+            lambda data: data.replace(b'"format": 2', b'"format": 3'),
             "newer .* Upgrade",
         ),
     ],

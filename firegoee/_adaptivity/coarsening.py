@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._adaptivity.refinement import Indicators
+from firegoee._estimator.indicators import Indicators
 from firegoee._grid import bisection
 from firegoee._grid.grid import Grid
 

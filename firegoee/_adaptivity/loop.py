@@ -1,222 +1,236 @@
 """Solve, estimate, mark, refine."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, NamedTuple
+
+import numpy as np
 
 from firegoee import _parallel
-from firegoee._adaptivity.marking import Doerfler, Marking, Maximum
-from firegoee._adaptivity.refinement import Budget, Indicators
-from firegoee._adaptivity.strategy import Choice, Strategy, larger_error
-from firegoee._estimator.estimate import Estimate, estimate
-from firegoee._grid.grid import Grid, check_grid
+from firegoee._adaptivity.belief import Belief
+from firegoee._adaptivity.prediction import FULL, Aim
+from firegoee._adaptivity.records import Adaptation, Cycle, Plan
+from firegoee._adaptivity.splitting import Budget, Instants
+from firegoee._adaptivity.strategy import Strategy
+from firegoee._errors import SolverError, warn
+from firegoee._estimator.assessment import UNSEEN, assess
+from firegoee._estimator.indicators import Indicators
+from firegoee._estimator.scan import Scan, Scanner
+from firegoee._grid.grid import Grid
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.jumps import InitialState
-from firegoee._lagrangian.model import Model, model_of
-from firegoee._problem.goals import Goal, Quantity, check_goal
-from firegoee._problem.problem import Problem
+from firegoee._lagrangian.model import Model
+from firegoee._problem.goals import Goal, Quantity
+from firegoee._solvers.guess import Guess, TrajectoryGuess
 from firegoee._solvers.options import Options
-from firegoee._solvers.solution import Solution, Values
-from firegoee._solvers.solve import minimise, transferred
+from firegoee._solvers.solution import Solution
+from firegoee._solvers.solve import minimise
 
-MARK_TIME, MARK_SPACE = Doerfler(), Maximum()
+Monitor = Callable[[Cycle], None]
 
-
-@dataclass(frozen=True)
-class Cycle:
-    """One solve and estimate. `refined` is what made its grid: "time", "space" or None."""
-
-    times: int
-    dofs: int
-    cost: float
-    value: float
-    time_error: float
-    space_error: float
-    refined: str | None
-    newton_iterations: int
-    linear_iterations: int
-    seconds: float
+_MARGIN = 0.85  # aim for this share of the tolerance
+_TEST = 0.6  # an estimate that is in doubt is refined to this share of itself
+_EVENTS = 32  # the most time points that data get before their effect on the goal is known
 
 
-@dataclass(frozen=True, repr=False)
-class Adaptation:
-    """The last solved grid's `solution` and `estimate`, and one `Cycle` per grid.
+@dataclass
+class Task:
+    """What stays the same from one initial state to the next."""
 
-    `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
-    to refine), "settled" (a warm step is more accurate than the last) or "none" (no refinement
-    was asked for). `message` says it in words.
-    """
+    goal: Quantity
+    strategy: Strategy
+    options: Options
+    guess: Guess | None
+    scanner: Scanner | None = None
 
-    solution: Solution
-    estimate: Estimate
-    history: list[Cycle]
-    stopped: str
-    message: str
-
-    def __repr__(self) -> str:
-        return f"<Adaptation: {self.estimate} on {self.solution.grid}. {self.message}>"
-
-
-class Plan(NamedTuple):
-    """A solved grid as plain arrays: all that a later solve or a saved run needs of it."""
-
-    grid: Grid
-    values: Mapping[int, Values]
-    indicators: Indicators
-
-    @classmethod
-    def of(cls, solution: Solution, estimate: Estimate) -> "Plan":
-        indicators = Indicators(
-            estimate.time_indicators, estimate.space_indicators, estimate._cells
-        )
-        return cls(solution.grid, solution._values, indicators)
+    def scan(self, model: Model, grid: Grid, horizon: float) -> Scan | None:
+        term = model.goal_term(self.goal) if isinstance(self.goal, Goal) else model.cost
+        if "time" not in self.strategy.directions:
+            return None
+        with _parallel.failing_together():
+            if self.scanner is None or self.scanner.key != (model, term):
+                self.scanner = Scanner(model, term, grid._base.mesh, horizon)
+            return self.scanner.over(grid.times[0], grid.times[-1])
 
 
 class Loop:
-    """The adaptive loop for one initial state."""
+    """The adaptive loop for one initial state.
+
+    `coarsest` is the grid that it was given, with the goal's ends and the data's events.
+    """
 
     def __init__(
         self,
+        task: Task,
         model: Model,
         initial: InitialState,
-        goal: Quantity,
-        strategy: Strategy,
-        budget: Budget,
-        options: Options,
-        monitor: Callable[[Cycle], None] | None,
+        grid: Grid,
+        horizon: float,
+        monitors: list[Monitor],
     ) -> None:
-        self._model, self._initial, self._goal = model, initial, goal
-        self._strategy, self._budget, self._options = strategy, budget, options
-        self._monitor = monitor
         self._began = self._lap = perf_counter()
+        self._task, self._model, self._initial, self._monitors = task, model, initial, monitors
+        self.strategy, self.belief = task.strategy, Belief()
+        self._window = task.goal._support(grid.times)
+        grid = grid.with_times(self._window)
+        self.budget = self.strategy.budget(grid)
+        self._scan = task.scan(model, grid, horizon)
+        self.coarsest = self._with_events(grid)
         self._history: list[Cycle] = []
-        if isinstance(goal, Goal):
-            model.goal_term(goal)  # a faulty integrand must fail before the first solve
 
-    def cycle(self, grid: Grid, guess: Plan | None, refined: str | None = None) -> Plan:
-        discretisation = Discretisation(self._model, grid, self._initial)
-        start = None if guess is None else transferred(guess.grid, guess.values, discretisation)
-        self._solution = solution = minimise(discretisation, self._options, start)
-        self._estimate = result = estimate(solution, self._goal)
+    def _with_events(self, grid: Grid) -> Grid:
+        """An estimate can be blind to what no interval has seen, so that is not left to it."""
+        if self._scan is None:
+            return grid
+        spare = (self.budget.max_dofs - grid.dofs) / grid.interval_dofs.max()
+        most = int(min(_EVENTS, spare / 3, (self.budget.max_times - len(grid.times)) / 3))
+        events = self._scan.events(grid.times, self._window, most)
+        return grid.with_times(Instants(grid.times, self.strategy.sample_time).around(events))
+
+    def run(self) -> Adaptation:
+        """From the coarsest grid."""
+        self.belief = Belief()
+        return self.refine(self.cycle(self.coarsest, None))
+
+    def cycle(self, grid: Grid, previous: Plan | None, refined: str | None = None) -> Plan:
+        self._solution = solution = self._solve(grid, previous)
+        self._latest = assess(solution, self._task.goal, self.strategy.directions, self._scan)
+        if self.strategy.directions:
+            self.belief.update(self._latest)
+        estimate = self._latest.estimate
         self._lap, began = perf_counter(), self._lap
         cycle = Cycle(
             len(grid.times),
             solution.grid.dofs,
             solution.cost,
-            result.value,
-            result.time_error,
-            result.space_error,
+            estimate.value,
+            estimate.time_error,
+            estimate.space_error,
             refined,
             solution.stats.newton_iterations,
             solution.stats.linear_iterations,
             self._lap - began,
         )
         self._history.append(cycle)
-        if self._monitor:
-            self._monitor(cycle)
-        return Plan.of(solution, result)
+        for monitor in self._monitors:
+            monitor(cycle)
+        return Plan(solution.grid, solution._values, estimate._indicators, self._latest.sizes)
 
-    def has_time_for(self, grid: Grid) -> bool:
-        """Whether a cycle on the grid, at the last cycle's pace, would end by the deadline."""
-        deadline, last = self._strategy.deadline, self._history[-1]
-        if deadline is None:
-            return True
-        expected = 1.2 * last.seconds * max(grid.dofs / last.dofs, 1)
-        return _parallel.largest(perf_counter() - self._began + expected) <= deadline
+    def _solve(self, grid: Grid, previous: Plan | None) -> Solution:
+        discretisation = Discretisation(self._model, grid, self._initial)
+        options, guess = self._task.options, self._task.guess
+        if previous is None:
+            return minimise(discretisation, options, guess)
+        solution = minimise(
+            discretisation, options, TrajectoryGuess(previous.grid, previous.values)
+        )
+        # A grid too coarse to believe, or an earlier step, may have lost the guess's minimum.
+        is_settled = len(self._history) > 1 and self.belief.passes > 1
+        if guess and not is_settled and not self._model.is_quadratic:
+            with suppress(SolverError):
+                rival = minimise(discretisation, options, guess)
+                if rival.cost < solution.cost - 1e-6 * abs(solution.cost):
+                    return rival
+        return solution
 
-    def refine(self, plan: Plan, enough: float = 1.0, settled: float = 0.0) -> Adaptation:
+    def refine(
+        self, plan: Plan, enough: float = 1.0, settled: float = 0.0, familiar_dofs: float = 0.0
+    ) -> Adaptation:
         """Refine until the tolerance is met or the share `enough` of the budget is spent.
 
-        Without a tolerance, an error below `settled` ends the loop too.
+        A trusted error below `settled` ends the loop too.
         """
-        strategy, budget = self._strategy, self._budget
-        while True:
-            if not strategy.directions:
-                return self._result("none")
-            if strategy.is_accurate(plan.indicators):
-                return self._result("tolerance" if strategy.tolerance else "resolution")
-            if spent := strategy.is_spent(plan.grid, budget, enough):
-                return self._result(spent)
-            if strategy.reducible_error(plan.grid, plan.indicators) < (
-                strategy.tolerance or settled
-            ):
-                return self._result("resolution" if strategy.tolerance else "settled")
-            (grid, limit), direction = strategy.refined(plan.grid, plan.indicators, budget)
-            if grid is None:
+        strategy = self.strategy
+        while strategy.directions:
+            stopped, error = self._verdict(plan, settled)
+            if stopped := stopped or strategy.is_spent(plan.grid, self.budget, enough):
+                return self._result(stopped)
+            sizes = plan.sizes
+            if sizes.size(*strategy.directions) <= self._latest.noise:
+                sizes = _uniform(plan.grid)
+                error = _TEST * strategy.reducible_error(plan.grid, sizes)
+            budget = self.budget._replace(max_dofs=min(self.budget.max_dofs, self._affordable()))
+            grid, direction, limit = strategy.refined(
+                plan.grid, sizes, budget, Aim(error, familiar_dofs)
+            )
+            if limit == "max_dofs" and budget != self.budget:
+                limit = "deadline"
+            if grid is None or (limit == "deadline" and FULL * grid.dofs < plan.grid.dofs):
                 return self._result(limit or "resolution")
-            if not self.has_time_for(grid):
-                return self._result("deadline")
             if limit == "max_dofs":
-                enough = min(enough, 0.9)  # the last few unknowns are not worth another solve
+                enough = min(enough, FULL)
             plan = self.cycle(grid, plan, direction)
+        return self._result("none")
+
+    def _tolerance(self) -> float:
+        return self.strategy.tolerance_for(self._latest.estimate.value, self._latest.noise)
+
+    def doubt(self) -> str | None:
+        latest, scan, times = self._latest, self._scan, self._solution.grid.times
+        if scan and latest.error <= latest.noise and scan.events(times, self._window, 1):
+            return UNSEEN
+        return self.belief.doubt(latest, self._tolerance())
+
+    def _verdict(self, plan: Plan, settled: float) -> tuple[str | None, float]:
+        """Why to stop, if the errors say so, and else the reducible error to aim for."""
+        strategy, tolerance = self.strategy, self._tolerance() / self.belief.factor
+        error = plan.sizes.size(*strategy.directions)
+        reducible = strategy.reducible_error(plan.grid, plan.sizes)
+        # What the sampling instants leave of the tolerance; all of it, if they leave too little.
+        enough = tolerance - (error - reducible)
+        enough = enough if enough > 0.1 * tolerance else tolerance
+        is_lucky = self.belief.margin * error > self._tolerance() > 0 and self.belief.passes == 1
+        if self.doubt() or (is_lucky and reducible > 0.3 * error):
+            if reducible < min(tolerance, 0.03 * error):
+                return "resolution", 0.0
+            return None, min(_MARGIN * enough, _TEST * reducible)
+        if strategy.has_tolerance and self.belief.margin * error <= self._tolerance():
+            return "tolerance", 0.0
+        if reducible <= max(enough, self._latest.noise):
+            return "resolution", 0.0
+        return "settled" if reducible < settled else None, _MARGIN * (enough or settled)
+
+    def _affordable(self) -> float:
+        """The unknowns of a cycle that, at the last cycle's pace, would end by the deadline."""
+        deadline, last = self.strategy.deadline, self._history[-1]
+        if deadline is None:
+            return np.inf
+        remaining = deadline - _parallel.largest(perf_counter() - self._began)
+        return last.dofs * remaining / _parallel.largest(1.2 * last.seconds)
 
     def _result(self, stopped: str) -> Adaptation:
-        strategy = self._strategy
+        strategy, doubt = self.strategy, self.doubt()
+        if doubt and stopped == "resolution":
+            stopped = "stalled"
         is_default = stopped in Budget._fields and getattr(strategy, stopped) is None
         if stopped in Budget._fields:
             kind = "default budget" if is_default else "budget"
-            message = f"Stopped at the {kind} {stopped} = {getattr(self._budget, stopped)}."
+            message = f"Stopped at the {kind} {stopped} = {getattr(self.budget, stopped)}."
         else:
             message = {
-                "tolerance": f"Reached the tolerance {strategy.tolerance}.",
+                "tolerance": f"Reached the tolerance {strategy.describe_tolerance()}.",
                 "deadline": f"Stopped for the deadline of {strategy.deadline} s.",
                 "resolution": "Stopped with nothing left to refine.",
+                "stalled": "Stopped with nothing left to refine.",
                 "settled": "Stopped with a smaller error than the previous step's.",
                 "none": "Solved without refinement.",
             }[stopped]
-        if strategy.tolerance and stopped not in ("tolerance", "none"):
-            message += f" The tolerance {strategy.tolerance:g} was not reached."
-            if is_default:
-                warnings.warn(f"{message} Pass a larger {stopped}.", stacklevel=4)
-        return Adaptation(self._solution, self._estimate, self._history, stopped, message)
+        is_missed = strategy.has_tolerance and stopped not in ("tolerance", "none")
+        if is_missed:
+            message += f" The tolerance {strategy.describe_tolerance()} was not reached."
+        if doubt:
+            message += f" The estimate is not trusted: {doubt}."
+        if is_missed and is_default:
+            warn(f"{message} Pass a larger {stopped}.")
+        estimate, sizes = self._latest.estimate, self._latest.sizes
+        return Adaptation(
+            self._solution, estimate, self._history, stopped, message, not doubt, sizes
+        )
 
 
-def adapt(
-    problem: Problem,
-    grid: Grid,
-    goal: Quantity,
-    *,
-    refine: str = "both",
-    tolerance: float | None = None,
-    max_dofs: int | None = None,
-    max_times: int | None = None,
-    deadline: float | None = None,
-    mark_time: Marking = MARK_TIME,
-    mark_space: Marking = MARK_SPACE,
-    choose: Choice = larger_error,
-    monitor: Callable[[Cycle], None] | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str | None = None,
-) -> Adaptation:
-    """Refine the grid for the goal until a tolerance, budget or deadline is reached.
-
-    Parameters
-    ----------
-    refine
-        "time", "space", "both" or "none".
-    tolerance
-        On the estimated error in the refined directions, summed in size over the intervals.
-    max_dofs, max_times
-        Ceilings on `Grid.dofs` and on the number of time points.
-    deadline
-        Seconds. No cycle starts that is expected to end later; the first always runs.
-    mark_time, mark_space
-        Map the sizes of the indicators to a boolean mask of what to refine.
-    choose
-        For "both": maps the sizes of the time and space errors to "time" or "space".
-    monitor
-        Called with each `Cycle`.
-    """
-    strategy = Strategy(
-        refine, tolerance, max_dofs, max_times, deadline, mark_time, mark_space, choose
-    )
-    model = model_of(problem)
-    check_grid(grid)
-    check_goal(goal)
-    grid = grid._for_components(problem._symbols.components).with_times(goal._support(grid.times))
-    options = Options(solver_parameters, options_prefix)
-    initial = model.initial_state(problem._initial)
-    loop = Loop(model, initial, goal, strategy, strategy.budget(grid), options, monitor)
-    return loop.refine(loop.cycle(grid, None))
+def _uniform(grid: Grid) -> Indicators:
+    """Errors spread evenly over time and space, for an estimate that points nowhere."""
+    steps = np.diff(grid.times)
+    cells = {i: steps[i] * m.volumes / m.volumes.sum() for i, m in grid._local_meshes.items()}
+    return Indicators(steps, steps, cells)

@@ -47,7 +47,7 @@ class Maximum:
 
 def ranked_marks(indicators: np.ndarray, marking: Marking) -> np.ndarray:
     """Indices of the marked entries, largest indicator first."""
-    sizes = _levelled(np.abs(indicators))
+    sizes = levelled(np.abs(indicators))
     marked = np.asarray(marking(sizes))
     if marked.dtype != bool or marked.shape != sizes.shape:
         raise InputError("A marking strategy must return one boolean for each indicator.")
@@ -55,7 +55,7 @@ def ranked_marks(indicators: np.ndarray, marking: Marking) -> np.ndarray:
     return chosen[np.argsort(-sizes[chosen], kind="stable")]
 
 
-def _levelled(sizes: np.ndarray) -> np.ndarray:
+def levelled(sizes: np.ndarray) -> np.ndarray:
     """Make nearly equal values equal, so that round-off cannot decide between symmetric cells."""
     order = np.argsort(-sizes)
     descending = sizes[order]

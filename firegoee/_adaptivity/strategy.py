@@ -1,61 +1,59 @@
 """The settings of the adaptive loop, and its choice of the next grid."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from firegoee import _checks, _parallel
+from firegoee._adaptivity import prediction
+from firegoee._adaptivity.alternating import Alternating, Choice
 from firegoee._adaptivity.marking import Marking
-from firegoee._adaptivity.refinement import (
-    Budget,
-    Indicators,
-    Refinement,
-    refine_space,
-    refine_time,
-    split_points,
-)
+from firegoee._adaptivity.splitting import Budget, Instants, Refinement
 from firegoee._errors import InputError
+from firegoee._estimator.indicators import Indicators
 from firegoee._grid.grid import Grid
 
 DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
+DEFAULT_RTOL = 1e-2
 _DIRECTIONS = {"time": ("time",), "space": ("space",), "both": ("time", "space"), "none": ()}
 
-Choice = Callable[[float, float], str]
 
-
-def larger_error(time_error: float, space_error: float) -> str:
-    return "time" if time_error > space_error else "space"
-
-
-@dataclass
+@dataclass(kw_only=True)
 class Strategy:
+    """The fields are as the user gave them, but for the parts that complete the paper's rule."""
+
     refine: str
     tolerance: float | None
+    rtol: float | None
     max_dofs: int | None
     max_times: int | None
     deadline: float | None
-    mark_time: Marking
-    mark_space: Marking
-    choose: Choice
+    mark_time: Marking | None
+    mark_space: Marking | None
+    choose: Choice | None
     sample_time: float | None = None
 
     def __post_init__(self) -> None:
         if self.refine not in _DIRECTIONS:
             raise InputError(f'`refine` is {self.refine!r}; use "time", "space", "both" or "none".')
         self.directions = _DIRECTIONS[self.refine]
-        for name in ("tolerance", "deadline", "sample_time"):
+        for name in ("tolerance", "rtol", "deadline", "sample_time"):
             if getattr(self, name) is not None:
                 setattr(self, name, _checks.positive(getattr(self, name), name))
+        if self.rtol and self.rtol >= 1:
+            raise InputError(f"rtol is {self.rtol:g}; give a share below 1, such as 0.01 for 1%.")
         if self.max_dofs is not None:
             most = _checks.MAX_DOFS * _parallel.time_comm().size
             self.max_dofs = _checks.count(self.max_dofs, "max_dofs", most=most)
         if self.max_times is not None:
             self.max_times = _checks.count(self.max_times, "max_times", most=_checks.MAX_TIMES)
-        for name in ("mark_time", "mark_space", "choose"):
-            if not callable(getattr(self, name)):
-                raise InputError(f"`{name}` must be callable, such as Doerfler(fraction=0.5).")
+        has_limit = self.tolerance or self.max_dofs or self.max_times or self.deadline
+        self.relative = self.rtol or (0.0 if has_limit else DEFAULT_RTOL)
+        self.has_tolerance = bool(self.tolerance or self.relative)
+        given = {name: getattr(self, name) for name in ("mark_time", "mark_space", "choose")}
+        given = {name: part for name, part in given.items() if part is not None}
+        self._rule = rule = Alternating(**given) if given else None
+        if rule:
+            self.mark_time, self.mark_space, self.choose = vars(rule).values()
 
     def budget(self, start: Grid) -> Budget:
         """The user's budget, completed by defaults where it would not end the loop."""
@@ -75,43 +73,33 @@ class Strategy:
             return Budget(_checks.MAX_DOFS, self.max_times or default)
         return Budget(max(DEFAULT_MAX_DOFS, 2 * start.dofs), self.max_times or _checks.MAX_TIMES)
 
-    def _reducible(self, grid: Grid, indicators: Indicators) -> Indicators:
-        divisible = ~np.isnan(split_points(grid.times, self.sample_time))
-        return indicators._replace(time=indicators.time * divisible)
+    def tolerance_for(self, value: float, noise: float) -> float:
+        """The error that is enough for a goal of this value; zero if none is."""
+        relative = max(self.relative * abs(value), noise) if self.relative else 0.0
+        return max(self.tolerance or 0.0, relative)
 
-    def reducible_error(self, grid: Grid, indicators: Indicators) -> float:
-        return sum(map(self._reducible(grid, indicators).size, self.directions))
+    def describe_tolerance(self) -> str:
+        parts = [f"{self.tolerance:g}"] if self.tolerance else []
+        return " or ".join(parts + [f"rtol = {self.relative:g}"] * bool(self.relative))
 
-    def is_accurate(self, indicators: Indicators) -> bool:
-        return sum(map(indicators.size, self.directions)) <= (self.tolerance or 0.0)
+    def _reducible(self, grid: Grid, sizes: Indicators) -> Indicators:
+        return sizes._replace(time=sizes.time * (Instants(grid.times, self.sample_time).room > 0))
 
-    def refined(self, grid: Grid, indicators: Indicators, budget: Budget) -> tuple[Refinement, str]:
-        """The next grid and the direction in which it is finer."""
-        directions, points = list(self.directions), split_points(grid.times, self.sample_time)
-        indicators = self._reducible(grid, indicators)
-        if len(directions) == 2:
-            first = self.choose(indicators.size("time"), indicators.size("space"))
-            if first not in directions:
-                raise InputError(f'`choose` returned {first!r}, not "time" or "space".')
-            directions.sort(key=lambda direction: direction != first)
-        blocked = None
-        for direction in directions:
-            # With one direction exhausted, polishing a far smaller error gains nothing.
-            if blocked and indicators.size(direction) < 0.1 * indicators.size(directions[0]):
-                break
-            if direction == "time":
-                result = refine_time(grid, indicators, self.mark_time, budget, points)
-            else:
-                result = refine_space(grid, indicators, self.mark_space, budget)
-            if result.grid is not None:
-                return result, direction
-            blocked = blocked or result.limit
-        return Refinement(None, blocked), directions[0]
+    def reducible_error(self, grid: Grid, sizes: Indicators) -> float:
+        return self._reducible(grid, sizes).size(*self.directions)
+
+    def refined(
+        self, grid: Grid, sizes: Indicators, budget: Budget, aim: prediction.Aim
+    ) -> Refinement:
+        instants, sizes = Instants(grid.times, self.sample_time), self._reducible(grid, sizes)
+        if self._rule:
+            return self._rule.refined(grid, sizes, self.directions, budget, instants)
+        return prediction.refined(grid, sizes, self.directions, budget, instants, aim)
 
     def is_spent(self, grid: Grid, budget: Budget, share: float) -> str | None:
         """The budget of which the grid uses at least `share`, if that ends the loop."""
         if grid.dofs >= share * budget.max_dofs:
             return "max_dofs"
-        if self.refine == "time" and len(grid.times) >= np.floor(share * budget.max_times):
+        if self.refine == "time" and len(grid.times) >= int(share * budget.max_times):
             return "max_times"
         return None

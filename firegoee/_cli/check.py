@@ -13,7 +13,7 @@ def run_checks(setup: Setup) -> dict[str, str]:
     problem, symbols = setup.problem, setup.problem._symbols
     setup.plant()._check_fits(symbols)
     grid = setup.grid().with_times([setup.tau])
-    solution = fg.solve(problem, grid, solver_parameters=setup.solver_parameters)
+    solution = fg.solve(problem, grid, **setup.solving)
     estimate = fg.estimate(solution, setup.goal)
     kind = "linear-quadratic" if solution._discretisation.model.is_quadratic else "nonlinear"
     return {

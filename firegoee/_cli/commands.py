@@ -30,39 +30,30 @@ def mpc(
     setup = Setup(plugin, **options)
     steps = setup.values.get("steps", 4)
     plant = setup.plant()
-    if sample_time is None and setup.limits["tolerance"] is None:
+    if sample_time is None and not (setup.values.get("tolerance") or setup.values.get("rtol")):
         sample_time = setup.tau / plant.substeps
-    with display.progress(steps) as reporter:
-
-        def before_step(t: float) -> None:
-            reporter.before_step(t)
-            if hasattr(plugin, "before_step"):
-                plugin.before_step(t)
-
-        controller = fg.Controller(
-            setup.problem,
-            setup.horizon,
-            setup.tau,
-            goal=setup.goal,
-            refine=setup.refine,
-            grid=setup.grid(),
-            sample_time=sample_time or None,
-            warm_start=warm_start,
-            on_failure="raise" if on_failure == "stop" else on_failure,
-            monitor=reporter.cycle,
-            solver_parameters=setup.solver_parameters,
-            **setup.limits,
-        )
-        run = fg.closed_loop(
-            controller,
-            plant,
-            steps,
-            output=output,
-            resume=resume,
-            overwrite=overwrite,
-            plots=plots,
-            before_step=before_step,
-        )
+    controller = fg.Controller(
+        setup.problem,
+        setup.horizon,
+        setup.tau,
+        goal=setup.goal,
+        grid=setup.grid(),
+        sample_time=sample_time or None,
+        warm_start=warm_start,
+        on_failure="raise" if on_failure == "stop" else on_failure,
+        **setup.adaptivity,
+    )
+    run = fg.closed_loop(
+        controller,
+        plant,
+        steps,
+        output=output,
+        resume=resume,
+        overwrite=overwrite,
+        plots=plots,
+        before_step=getattr(plugin, "before_step", None),
+        progress=True,
+    )
 
     def show() -> None:
         display.show_run(run)
@@ -79,18 +70,9 @@ def solve(
     if output:
         with _parallel.failing_together():
             Directory.check_vacant(output, overwrite)
-    with display.progress() as reporter:
-        result = fg.adapt(
-            setup.problem,
-            setup.grid(),
-            setup.goal,
-            refine=setup.refine,
-            monitor=reporter.cycle,
-            solver_parameters=setup.solver_parameters,
-            **setup.limits,
-        )
-        if output:
-            fg.save(result, output, overwrite=overwrite, plots=plots)
+    result = fg.adapt(setup.problem, setup.grid(), setup.goal, progress=True, **setup.adaptivity)
+    if output:
+        fg.save(result, output, overwrite=overwrite, plots=plots)
     grid, estimate = result.solution.grid, result.estimate
     summary = {
         "problem": problem,
@@ -102,6 +84,8 @@ def solve(
         "dofs": grid.interval_dofs.tolist(),
         "seconds": sum(cycle.seconds for cycle in result.history),
         "stopped": result.stopped,
+        "trusted": result.trusted,
+        "message": result.message,
         "history": [asdict(cycle) for cycle in result.history],
     }
     return summary, lambda: display.show_adaptation(result)

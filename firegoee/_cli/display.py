@@ -1,52 +1,16 @@
-"""Live progress and the final tables."""
+"""The final tables."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from firegoee import _parallel
-from firegoee._adaptivity.loop import Adaptation, Cycle
+from firegoee._adaptivity.records import Adaptation
 from firegoee._mpc.run import Run
 
-
-class Reporter:
-    def __init__(self, progress: Progress, steps: int | None) -> None:
-        self._progress, self._steps = progress, steps
-        self._task = progress.add_task("compiling and solving", total=steps, step="")
-        self._started = 0
-
-    def before_step(self, t: float) -> None:
-        self._started += 1
-        label = f"step {self._started}/{self._steps}"
-        self._progress.update(self._task, completed=self._started - 1, step=label)
-
-    def cycle(self, cycle: Cycle) -> None:
-        error = abs(cycle.time_error) + abs(cycle.space_error)
-        text = f"{cycle.times} times, {cycle.dofs} unknowns, error {error:.1e}"
-        self._progress.update(self._task, description=text)
-
-
-@contextmanager
-def progress(steps: int | None = None) -> Iterator[Reporter]:
-    """A progress line on standard error, if that is a terminal."""
-    console = Console(stderr=True)
-    with Progress(
-        SpinnerColumn(),
-        TextColumn("{task.fields[step]}"),
-        BarColumn(16),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}"),
-        console=console,
-        transient=True,
-        refresh_per_second=4,
-        disable=not (console.is_terminal and _parallel.is_root()),
-    ) as bar:
-        yield Reporter(bar, steps)
+_TRUST = {True: "yes", False: "no", None: "-"}
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -63,8 +27,9 @@ def _errors(record: Any) -> list[str]:
 
 
 def show_run(run: Run) -> None:
+    errors = "time error", "space error", "trusted"
     _table(
-        ("t", "cost", "times", "unknowns", "time error", "space error", "stopped at", "seconds"),
+        ("t", "cost", "times", "unknowns", *errors, "stopped at", "seconds"),
         (
             (
                 f"{s.start:g}",
@@ -72,6 +37,7 @@ def show_run(run: Run) -> None:
                 len(s.times),
                 sum(s.dofs),
                 *_errors(s),
+                _TRUST[s.trusted],
                 s.stopped,
                 f"{s.seconds:.2f}",
             )

@@ -35,6 +35,19 @@ def _adaptive_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--max-dofs", type=int, metavar="N", help="Budget of state unknowns."),
         click.option("--tolerance", type=float, metavar="E", help="Stop at this estimated error."),
         click.option(
+            "--rtol",
+            type=float,
+            metavar="R",
+            help="Stop at this share of the goal's value.  [default: 0.01 with no other limit]",
+        ),
+        click.option(
+            "--marking",
+            type=click.Choice(["predictive", "paper"]),
+            default="predictive",
+            show_default=True,
+            help="Refine time and space together, or by the paper's rule.",
+        ),
+        click.option(
             "--deadline", type=float, metavar="S", help="Seconds for each adaptive solve."
         ),
         click.option("--horizon", type=float, metavar="T", help="Length of the prediction."),

@@ -10,7 +10,7 @@ from firegoee import _checks
 from firegoee._grid.link import link
 
 _MODES = ("time", "space", "both", "none")
-_LIMITS = ("max_times", "max_dofs", "tolerance")
+_LIMITS = ("max_times", "max_dofs", "tolerance", "rtol")
 _NAMES = (*_LIMITS, "deadline", "steps", "times", "refinements", "plant_refinements", "substeps")
 _PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
 
@@ -29,10 +29,14 @@ class Setup:
         truncated._support(np.array([0, self.horizon]))
         self.tau = truncated.tau
         self.goal = truncated if goal == "truncated" else fg.FullCost()
-        self.limits: dict[str, Any] = {
-            name: self.values.get(name) for name in (*_LIMITS, "deadline")
+        # Keywords of `solve`, and of `adapt` and `Controller`.
+        self.solving = {key: getattr(plugin, key, None) for key in ("guess", "solver_parameters")}
+        self.adaptivity: dict[str, Any] = {
+            "refine": refine,
+            "mark_time": fg.Doerfler() if given.get("marking") == "paper" else None,
+            **{name: self.values.get(name) for name in (*_LIMITS, "deadline")},
+            **self.solving,
         }
-        self.solver_parameters = getattr(plugin, "solver_parameters", None)
 
     def grid(self) -> fg.Grid:
         times = self.values.get("times", 5 if self.refine in ("time", "both") else 41)

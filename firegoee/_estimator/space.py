@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
+from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import LagrangianShare, Share
 from firegoee._lagrangian.jumps import Coupling
 from firegoee._lagrangian.model import ModelSpace
+from firegoee._solvers.scaling import diagonals
+
+_BLIND = 20.0  # the cruder estimate stays well within this factor of a sound one
 
 
 class _Local(NamedTuple):
@@ -32,33 +37,70 @@ def _with_neighbours(discretisation: Discretisation, vector: np.ndarray) -> list
     return [_Local(*local) for local in zip(parts, states, adjoints[1:], strict=False)]
 
 
-def cell_indicators(
-    discretisation: Discretisation,
-    goal: list[Share],
-    y: np.ndarray,
-    chi: np.ndarray,
-    free: np.ndarray,
-) -> dict[int, np.ndarray]:
-    """Each cell's signed part of the space error, for this rank's intervals."""
+def edge_residuals(
+    discretisation: Discretisation, goal: list[Share], y: np.ndarray, chi: np.ndarray
+) -> list[np.ndarray]:
+    """For each of this rank's intervals, the rows L' and L''χ + I' tested with edge functions."""
     primal, secondary = (_with_neighbours(discretisation, vector) for vector in (y, chi))
-    meshes, indicators = discretisation.grid._meshes, {}
+    meshes, residuals = discretisation.grid._meshes, []
     with _parallel.failing_together():
-        for i, (index, is_free) in enumerate(
-            zip(discretisation.indices, discretisation.split(free), strict=True)
-        ):
+        for i, index in enumerate(discretisation.indices):
             interval, mesh = discretisation.intervals[i], meshes[index]
             ahead = None
             if primal[i].next_adjoint is not None:
                 ahead = discretisation.coupling(mesh, meshes[index + 1])
-            residual, secondary_residual = _residuals(
-                interval, goal[i], ahead, primal[i], secondary[i]
-            )
+            rows = np.array(_residuals(interval, goal[i], ahead, primal[i], secondary[i]))
             if index == 0:
-                residual[interval.space.edges.adjoint] -= discretisation.initial.tested(mesh)[1]
-            weights = _weights(interval, primal[i].own, secondary[i].own, is_free)
-            terms = (residual * weights[1] + secondary_residual * weights[0]) / 2
-            indicators[index] = _per_cell(interval.space, terms)
+                rows[0, interval.space.edges.adjoint] -= discretisation.initial.tested(mesh)[1]
+            residuals.append(rows)
+    return residuals
+
+
+def cell_indicators(
+    discretisation: Discretisation,
+    goal: list[Share],
+    residuals: list[np.ndarray],
+    *vectors: np.ndarray,
+) -> dict[int, np.ndarray]:
+    """Each cell's signed part of the space error. `vectors` are y, χ and the free unknowns."""
+    indicators = {}
+    with _parallel.failing_together():
+        for i, (y, chi, free) in enumerate(zip(*map(discretisation.split, vectors), strict=True)):
+            interval = discretisation.intervals[i]
+            terms = (residuals[i] * _weights(interval, y, chi, free)[::-1]).mean(axis=0)
+            cells = _per_cell(interval.space, terms) + cell_size_effect(interval, goal[i], y, chi)
+            indicators[discretisation.indices[i]] = cells
     return indicators
+
+
+def unrecovered(
+    block: IntervalBlock, residuals: np.ndarray, free: np.ndarray, indicators: np.ndarray
+) -> np.ndarray:
+    """The cells' errors by a cruder estimate, if that finds far more than `indicators` do.
+
+    Recovery needs curvature in the solution, which a mesh may be too coarse to hold at all. Here
+    each edge solves its own optimality system, with entries from the vertices at its ends.
+    """
+    space, step = block.share.space, block.step_matrix
+    parts, edges = diagonals(space, step), space.edges
+    price = np.zeros(space.size)
+    np.divide(free[space.u], parts.control_cost, out=price[space.u], where=parts.control_cost > 0)
+    states = np.zeros(space.size)
+    states[space.x] = 0.5
+    cost, operator, authority = (
+        values.reshape(-1, space.components)[space.mesh.edges].mean(axis=1).ravel()
+        for values in (
+            parts.state_cost,
+            np.maximum((abs(step.matrix) @ states)[space.adjoint], parts.mass),
+            (step.matrix.power(2) @ price)[space.adjoint],
+        )
+    )
+    (x, v), (adjoint, z) = residuals[:, edges.x], residuals[:, edges.adjoint]
+    terms = np.zeros(edges.size)
+    terms[edges.x] = authority * x * v + operator * (x * z + adjoint * v) - cost * adjoint * z
+    terms[edges.x] *= ~space.dirichlet.edges / (cost * authority + operator**2)
+    cells = np.abs(_per_cell(space, terms))
+    return cells * (cells.sum() > _BLIND * np.abs(indicators).sum())
 
 
 def _residuals(

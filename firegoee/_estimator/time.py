@@ -6,11 +6,14 @@ change of mesh, and never reach across a jump of the secondary variables at a go
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from firegoee import _parallel
 from firegoee._estimator.layers import layer_term
+from firegoee._estimator.scan import Witness
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.intervals import LagrangianShare, Share
 from firegoee._lagrangian.model import ModelSpace
@@ -27,8 +30,8 @@ def interval_indicators(
     goal: list[Share],
     goal_ends: tuple[int, int],
     free: np.ndarray,
-) -> np.ndarray:
-    """Each interval's signed part of the time error."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each interval's signed part of the time error, and how y and χ change over this rank's."""
     discretisation, times = solution._discretisation, solution.grid.times
     neighbours = {i: _neighbour(i, {0, len(times) - 1, *goal_ends}) for i in discretisation.indices}
     values = [
@@ -36,7 +39,7 @@ def interval_indicators(
         for trajectory in (solution, secondary)
     ]
     ys, chis, frees = map(discretisation.split, (solution._y, secondary._y, free))
-    indicators = []
+    indicators, all_changes = [], []
     with _parallel.failing_together():
         for i, (index, interval) in enumerate(
             zip(neighbours, discretisation.intervals, strict=True)
@@ -52,7 +55,8 @@ def interval_indicators(
             if goal[i].running:  # elsewhere a layer adds nothing to the goal itself
                 indicator += layer_term(solution._newton.lagrangian.blocks[i], changes, frees[i])
             indicators.append(indicator)
-    return np.array(_parallel.joined(indicators))
+            all_changes.append(changes)
+    return np.array(_parallel.joined(indicators)), all_changes
 
 
 def _neighbour(index: int, breaks: set[int]) -> int:
@@ -143,3 +147,36 @@ def _dirichlet_term(interval: LagrangianShare, density: np.ndarray, change: np.n
     sensitivity = interval.k * density[space.x] - space.mass.matrix @ change[space.adjoint]
     inside = [dirichlet.values(interval.t + (s - 1) * interval.k)[0] for s in _GAUSS_POINTS]
     return float(sensitivity @ (np.mean(inside, axis=0) - dirichlet.values(interval.t)[0]))
+
+
+def unseen_data(
+    interval: LagrangianShare,
+    goal: Share,
+    witness: Witness,
+    y: np.ndarray,
+    weights: np.ndarray,
+    reactions: np.ndarray,
+) -> np.ndarray:
+    """What the data may hide between the three times at which the indicator looks at them.
+
+    There is one result for each column of `weights` and `reactions`, the goal's first.
+    """
+    space, fractions = interval.space, np.append(_GAUSS_POINTS, 1)
+    times = np.append(interval.t + (fractions - 1) * interval.k, witness.time)
+    powers = (1 + (witness.time - interval.t) / interval.k) ** np.arange(3)
+    parabola = np.linalg.solve(np.vander(fractions, increasing=True).T, powers)
+
+    def stray(at: Callable[[float], Any]) -> np.ndarray:
+        return np.abs(np.append(-parabola, 1) @ np.array([at(t) for t in times]))
+
+    found = np.zeros(weights.shape[1])
+    for term in interval.running:
+        if term.derivatives.depends_on_time:
+            found += stray(partial(term.gradient, space, y=y)) @ np.abs(weights)
+    for term in goal.running:
+        if term.derivatives.depends_on_time:
+            found[0] += stray(partial(term.value, space, y=y))
+    if space.dirichlet.depends_on_time:
+        data = stray(lambda t: space.dirichlet.values(t)[0])
+        found += data @ np.abs(reactions[space.x]) / interval.k
+    return witness.duration * found

@@ -1,7 +1,7 @@
 """The adaptive model predictive controller."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from time import perf_counter
 from typing import Any
@@ -9,23 +9,21 @@ from typing import Any
 import numpy as np
 
 from firegoee import _checks
-from firegoee._adaptivity.coarsening import coarsen
-from firegoee._adaptivity.loop import MARK_SPACE, MARK_TIME, Adaptation, Cycle, Loop, Plan
+from firegoee._adaptivity import warm
+from firegoee._adaptivity.alternating import Choice
+from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.marking import Marking
-from firegoee._adaptivity.refinement import Budget
-from firegoee._adaptivity.strategy import Choice, Strategy, larger_error
-from firegoee._errors import InputError, SolverError
+from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._adaptivity.strategy import Strategy
+from firegoee._errors import InputError, SolverError, warn
 from firegoee._grid.grid import Grid, check_grid
 from firegoee._lagrangian.data import Field
 from firegoee._lagrangian.model import model_of
 from firegoee._mpc.feedback import Feedback
-from firegoee._problem.goals import Quantity, TruncatedCost, check_goal, time_resolution
+from firegoee._problem.goals import Goal, Quantity, TruncatedCost, check_goal, time_resolution
 from firegoee._problem.problem import Problem
+from firegoee._solvers.guess import guess_for
 from firegoee._solvers.options import Options
-
-_ENOUGH = 0.7  # a warm step refines no further once it uses this share of the budget
-_SURPRISE = 2.0  # it moves its grid again while the error is this many times the last step's
-_PROGRESS = 0.9  # and each move cuts the error to this share
 
 
 class Controller:
@@ -40,10 +38,11 @@ class Controller:
         5 equidistant times, or 41 if time is not refined. `tau` is always added.
     sample_time
         For a plant that holds its input over periods of this length. Intervals are then split
-        at the sampling instant nearest their middle, and never more finely.
+        at the sampling instants, and never more finely.
     warm_start
         Begin from the previous step's solution and grid, coarsened where the indicators allow.
-        If false, every step refines from the coarsest grid, as in the paper.
+        If false, every step refines from the coarsest grid, as in the paper and as a warm step
+        does after a failure.
     on_failure
         "raise", or "continue" to warn and apply the rest of the last plan when a solve fails.
 
@@ -59,17 +58,19 @@ class Controller:
         goal: Quantity | None = None,
         refine: str = "both",
         tolerance: float | None = None,
+        rtol: float | None = None,
         max_dofs: int | None = None,
         max_times: int | None = None,
         deadline: float | None = None,
+        guess: Any = None,
         grid: Grid | None = None,
         sample_time: float | None = None,
         warm_start: bool = True,
         on_failure: str = "raise",
-        mark_time: Marking = MARK_TIME,
-        mark_space: Marking = MARK_SPACE,
-        choose: Choice = larger_error,
-        monitor: Callable[[Cycle], None] | None = None,
+        mark_time: Marking | None = None,
+        mark_space: Marking | None = None,
+        choose: Choice | None = None,
+        monitor: Monitor | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
@@ -80,23 +81,26 @@ class Controller:
         check_goal(self.goal)
         if on_failure not in ("raise", "continue"):
             raise InputError(f'`on_failure` is {on_failure!r}; use "raise" or "continue".')
-        self._warm_start, self._on_failure, self._monitor = warm_start, on_failure, monitor
-        self._options = Options(solver_parameters, options_prefix)
-        self._strategy = Strategy(
-            refine,
-            tolerance,
-            max_dofs,
-            max_times,
-            deadline,
-            mark_time,
-            mark_space,
-            choose,
-            sample_time,
+        self._warm_start, self._on_failure = warm_start, on_failure
+        self._monitors = [monitor] if monitor else []
+        strategy = Strategy(
+            refine=refine,
+            tolerance=tolerance,
+            rtol=rtol,
+            max_dofs=max_dofs,
+            max_times=max_times,
+            deadline=deadline,
+            mark_time=mark_time,
+            mark_space=mark_space,
+            choose=choose,
+            sample_time=sample_time,
         )
+        options = Options(solver_parameters, options_prefix)
+        self._task = Task(self.goal, strategy, options, guess_for(problem, guess))
         if grid is None:
-            count = 5 if "time" in self._strategy.directions else 41
-            if self._strategy.max_times:  # leave room for tau
-                count = min(count, max(2, self._strategy.max_times - 1))
+            count = 5 if "time" in strategy.directions else 41
+            if strategy.max_times:  # leave room for tau
+                count = min(count, max(2, strategy.max_times - 1))
             grid = Grid(problem.mesh, np.linspace(0, self.horizon, count))
         check_grid(grid)
         if grid._index_of(0) != 0 or grid._index_of(self.horizon) != len(grid.times) - 1:
@@ -104,8 +108,33 @@ class Controller:
         model.check_domain(grid._base.mesh)
         grid = grid._for_components(problem._symbols.components)
         self._coarsest = grid.with_times(applied._support(grid.times))
-        self._strategy.budget(self._coarsest)
+        strategy.budget(self._coarsest)
+        if isinstance(self.goal, Goal):
+            model.goal_term(self.goal)
+        self._check_goal_times()
         self.reset()
+
+    def _check_goal_times(self) -> None:
+        """A goal at absolute times serves only the steps whose horizon holds it."""
+        goal = self.goal
+        if not isinstance(goal, Goal) or goal.relative:
+            goal._support(self._coarsest.times)
+            return
+        length = 0.0 if goal.start is None or goal.end is None else goal.end - goal.start
+        if length > self.horizon * (1 + 1e-11):
+            raise InputError(f"{goal} is longer than the horizon of {self.horizon:g}. Shorten it.")
+        try:
+            self._check_steps(2)
+        except InputError as error:  # a loop of the user's own may start later, or end sooner
+            warn(str(error))
+
+    def _check_steps(self, steps: int) -> None:
+        """Whether the goal lies within the horizon of this many steps from time zero."""
+        for t in (0, (steps - 1) * self.tau):
+            try:
+                self.goal._support(np.array([t, t + self.horizon]))
+            except InputError as error:
+                raise InputError(f"The goal cannot serve the step at t = {t:g}. {error}") from None
 
     def reset(self) -> None:
         """Forget the previous step."""
@@ -114,51 +143,36 @@ class Controller:
 
     def step(self, t: float, state: Any) -> Feedback:
         """The control on [t, t + tau], for a state on any mesh of the domain."""
-        began, t = perf_counter(), _checks.finite(t, "t")
-        try:
-            self._result = result = self._optimise(t, state)
-        except SolverError as error:
-            plan = self._plan
-            if (
-                self._on_failure == "raise"
-                or plan is None
-                or not _covers(plan.grid, t, t + self.tau)
-            ):
-                raise
-            warnings.warn(f"At t = {t:g}: {error} Applying the last plan instead.", stacklevel=2)
-            return Feedback(
-                self.problem._symbols, plan, t, t + self.tau, None, perf_counter() - began
-            )
-        self._plan = plan = Plan.of(result.solution, result.estimate)
-        return Feedback(
-            self.problem._symbols, plan, t, t + self.tau, result, perf_counter() - began
-        )
+        return self._step(t, state)
 
-    def _optimise(self, t: float, state: Any) -> Adaptation:
-        model, strategy = model_of(self.problem), self._strategy
+    def _step(self, t: float, state: Any, *monitors: Monitor) -> Feedback:
+        began, t = perf_counter(), _checks.finite(t, "t")
+        result = None
+        try:
+            self._result = result = self._optimise(t, state, [*self._monitors, *monitors])
+            self._plan = result._plan
+        except SolverError as error:
+            if self._on_failure == "raise" or not _covers(self._plan, t, t + self.tau):
+                raise
+            warn(f"At t = {t:g}: {error} Applying the last plan instead.")
+        assert self._plan is not None
+        seconds = perf_counter() - began
+        return Feedback(self.problem._symbols, self._plan, t, t + self.tau, result, seconds)
+
+    def _optimise(self, t: float, state: Any, monitors: list[Monitor]) -> Adaptation:
+        model = model_of(self.problem)
         if not isinstance(state, Field):
             state = self.problem._checked_state(state, "The state")
-        coarsest = self._shifted(self._coarsest, t)
-        coarsest = coarsest.with_times(self.goal._support(coarsest.times))
-        budget = strategy.budget(coarsest)
-        initial = model.initial_state(state)
-        loop = Loop(model, initial, self.goal, strategy, budget, self._options, self._monitor)
-        if not self._warm_start or self._plan is None:
-            return loop.refine(loop.cycle(coarsest, None))
-
-        plan = self._plan._replace(grid=self._shifted(self._plan.grid, t))
-        last_error = strategy.reducible_error(plan.grid, plan.indicators)
-        acceptable = max(_SURPRISE * last_error, strategy.tolerance or 0)
-        grid, error = self._rebalanced(plan, coarsest, budget), np.inf
-        while True:
-            plan = loop.cycle(grid, plan)
-            before, error = error, strategy.reducible_error(plan.grid, plan.indicators)
-            if error <= acceptable or error > _PROGRESS * before:
-                break
-            grid = self._rebalanced(plan, coarsest, budget)
-            if not loop.has_time_for(grid):
-                break
-        return loop.refine(plan, _ENOUGH, last_error)
+        grid = self._shifted(self._coarsest, t)
+        self._task.goal = self.goal  # the user may have replaced it
+        loop = Loop(self._task, model, model.initial_state(state), grid, self.horizon, monitors)
+        if self._warm_start and self._plan is not None:
+            # The last plan may be a hopeless start, or one at which the forms are not finite.
+            with suppress(SolverError, InputError):
+                return warm.run_from(
+                    loop, self._plan._replace(grid=self._shifted(self._plan.grid, t))
+                )
+        return loop.run()
 
     def _shifted(self, grid: Grid, t: float) -> Grid:
         shifted = copy(grid)
@@ -167,23 +181,9 @@ class Controller:
         shifted._arrange(times, grid._vertices)
         return shifted
 
-    def _rebalanced(self, plan: Plan, coarsest: Grid, budget: Budget) -> Grid:
-        """Move unknowns from where the plan's indicators are small to where they are large."""
-        strategy = self._strategy
-        if not strategy.directions:
-            return coarsest
-        error = strategy.reducible_error(plan.grid, plan.indicators)
-        error = max(error, (strategy.tolerance or 0) / 2)
-        grid, indicators = coarsen(
-            plan.grid, plan.indicators, strategy.directions, coarsest.times, error
-        )
-        if not strategy.is_accurate(indicators):
-            grid = strategy.refined(grid, indicators, budget)[0].grid or grid
-        grid = grid.with_times(coarsest.times)  # a goal at fixed times has moved within the horizon
-        fits = grid.dofs <= budget.max_dofs and len(grid.times) <= budget.max_times
-        return grid if fits else coarsest
 
-
-def _covers(grid: Grid, start: float, end: float) -> bool:
-    slack = time_resolution(grid.times)
-    return grid.times[0] - slack <= start and end <= grid.times[-1] + slack
+def _covers(plan: Plan | None, start: float, end: float) -> bool:
+    if plan is None:
+        return False
+    times = plan.grid.times
+    return times[0] - time_resolution(times) <= start and end <= times[-1] + time_resolution(times)

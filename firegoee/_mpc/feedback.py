@@ -7,7 +7,7 @@ import firedrake
 import numpy as np
 
 from firegoee import _checks, _parallel
-from firegoee._adaptivity.loop import Adaptation, Plan
+from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._errors import InputError
 from firegoee._grid.grid import PerInterval
 from firegoee._grid.link import link

@@ -15,10 +15,10 @@ from firegoee._lagrangian.data import Field
 from firegoee._lagrangian.jumps import InitialState
 from firegoee._lagrangian.model import Model, model_of
 from firegoee._mpc.feedback import Feedback
-from firegoee._mpc.stepping import Stepper
 from firegoee._problem.problem import Problem
 from firegoee._solvers.factor import Factor
 from firegoee._solvers.solution import state_function
+from firegoee._solvers.stepping import Stepper
 
 
 class Motion(NamedTuple):

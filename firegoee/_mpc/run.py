@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
-from firegoee._adaptivity.loop import Adaptation, Plan
+from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._grid.link import export
 from firegoee._grid.mesh import Mesh
 
@@ -37,6 +37,7 @@ class Step:
     `times` and `dofs` describe the controller's final grid, `seconds` is the controller's wall
     time, and `cost` is the plant's running cost. `value` and the errors are the goal's. `stopped`
     is as in `Adaptation`, or "failed" if the last plan had to go on; there is no estimate then.
+    `trusted` is whether the estimate has earned belief; None where that was not recorded.
     """
 
     start: float
@@ -50,6 +51,7 @@ class Step:
     value: float | None
     time_error: float | None
     space_error: float | None
+    trusted: bool | None = None
     _sample: Sample | None = field(default=None, repr=False, compare=False)
 
     @classmethod
@@ -73,7 +75,8 @@ class Step:
             len(result.history) if result else 0,
             result.stopped if result else "failed",
             *(getattr(estimate, name, None) for name in ("value", "time_error", "space_error")),
-            sample,  # type: ignore[call-arg]
+            bool(result and result.trusted),  # type: ignore[call-arg]
+            sample,
         )
 
     @property

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from firegoee import _checks, _parallel
-from firegoee._adaptivity.loop import Adaptation
+from firegoee._adaptivity.records import Adaptation
 from firegoee._errors import InputError
 from firegoee._estimator.estimate import Estimate
 from firegoee._grid.grid import Grid

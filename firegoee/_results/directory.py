@@ -42,6 +42,7 @@ def summary_of(run: Run, closed: bool = True) -> dict[str, Any]:
 class Directory:
     def __init__(self, path: Path, kind: str, settings: dict[str, Any]) -> None:
         self.path, self.kind, self.settings = path, kind, settings
+        self.format = FORMAT  # that of the summary as it was found
         self.steps: list[Step] = []
         self._checksums: list[str] = []
         self._frames: list[paraview.Entry] = []
@@ -79,6 +80,7 @@ class Directory:
                     "this firegoee reads. Upgrade firegoee."
                 )
             directory = cls(path, summary["kind"], dict(summary["settings"]))
+            directory.format = summary["format"]
             directory._checksums = [str(step["sha256"]) for step in summary["steps"]]
         except OSError as error:
             raise StorageError(

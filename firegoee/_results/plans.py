@@ -7,8 +7,8 @@ import firedrake
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._adaptivity.loop import Plan
-from firegoee._adaptivity.refinement import Indicators
+from firegoee._adaptivity.records import Plan
+from firegoee._estimator.indicators import Indicators
 from firegoee._grid.grid import Grid, PerInterval
 from firegoee._grid.link import export
 from firegoee._mpc.run import as_function
@@ -22,8 +22,16 @@ class SavedPlan:
     and an `Estimate`'s indicators.
     """
 
-    def __init__(self, times: np.ndarray, values: list[Values], indicators: Indicators) -> None:
+    def __init__(
+        self,
+        times: np.ndarray,
+        values: list[Values],
+        indicators: Indicators,
+        sizes: Indicators,
+        trusted: bool,
+    ) -> None:
         self.times, self._values, self._indicators = times, values, indicators
+        self._sizes, self._trusted = sizes, trusted
         self.time_indicators, self.space_indicators = indicators.time, indicators.space
         self.interval_dofs = np.array([part.state.size for part in values])
 
@@ -43,16 +51,14 @@ class SavedPlan:
     def _on_root(cls, plan: Plan) -> "SavedPlan | None":
         wanted = range(len(plan.grid.times) - 1 if _parallel.is_root() else 0)
         values = _parallel.fetch(plan.values, wanted)
-        cells = _parallel.fetch(plan.indicators.cells, wanted)
+        errors = [part.on(wanted) for part in (plan.indicators, plan.sizes)]
         if not wanted:
             return None
-        return cls(
-            plan.grid.times, [values[i] for i in wanted], plan.indicators._replace(cells=cells)
-        )
+        return cls(plan.grid.times, [values[i] for i in wanted], errors[0], errors[1], plan.trusted)
 
     def _spread(self, family: Grid) -> Plan:
         """The plan as a controller holds it."""
         grid = family._derived(self.times, {i: part.mesh for i, part in enumerate(self._values)})
-        cells = {i: self._indicators.cells[i] for i in grid.local_intervals}
-        values = {i: self._values[i] for i in grid.local_intervals}
-        return Plan(grid, values, self._indicators._replace(cells=cells))
+        local = grid.local_intervals
+        values = {i: self._values[i] for i in local}
+        return Plan(grid, values, self._indicators.on(local), self._sizes.on(local), self._trusted)

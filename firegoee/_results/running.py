@@ -6,7 +6,8 @@ from time import perf_counter
 from typing import Any
 
 from firegoee import _checks, _parallel
-from firegoee._adaptivity.loop import Adaptation, Plan
+from firegoee._adaptivity.progress import live_progress
+from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._errors import Error, InputError, StorageError
 from firegoee._mpc.controller import Controller
 from firegoee._mpc.plant import Motion, Plant
@@ -31,6 +32,7 @@ def closed_loop(
     plots: bool = True,
     before_step: Callable[[float], None] | None = None,
     after_step: Callable[[Step], None] | None = None,
+    progress: bool = False,
 ) -> Run:
     """Control the plant for a number of steps, from its initial state at time zero.
 
@@ -49,6 +51,8 @@ def closed_loop(
         the finished steps.
     after_step
         Called with each new `Step`, once it is saved.
+    progress
+        Show a live line on the terminal.
 
     An `Error` raised inside the loop carries the finished steps as its attribute `run`.
     """
@@ -56,6 +60,7 @@ def closed_loop(
     _checks.instance(plant, Plant, "`plant`", "a Plant")
     steps = _checks.count(steps, "steps")
     plant._check_fits(controller.problem._symbols)
+    controller._check_steps(steps)
     if resume and (overwrite or output is None):
         raise InputError("Resuming needs the run's output folder, and excludes overwriting.")
     controller.reset()
@@ -70,33 +75,35 @@ def closed_loop(
             run.steps += writer.directory.steps
         else:
             writer = _Writer.create(Path(output), "mpc", described, overwrite, plots)
-    for index in range(steps):
-        t = index * controller.tau
-        if index:
-            prepare(t)
-        if index < len(run.steps):
-            continue
-        try:
-            feedback = controller.step(t, plant._state_for(controller.problem))
-            motion = plant._advance(feedback)
-            step = Step._of(
-                (t, feedback.times[-1]),
-                float(motion.costs.sum()),
-                feedback._plan,
-                feedback.result,
-                _parallel.largest(feedback.seconds),
-                sample_of(motion),
-            )
-            run.steps.append(step)
-            if writer:
-                writer.append(step, feedback._plan, motion)
-        except Error as error:
-            error.run = run
-            raise
-        if after_step:
-            after_step(step)
-    if writer:
-        writer.draw()
+    with live_progress(progress, steps) as reporter:
+        for index in range(steps):
+            t = index * controller.tau
+            reporter.step(index)
+            if index:
+                prepare(t)
+            if index < len(run.steps):
+                continue
+            try:
+                feedback = controller._step(t, plant._state_for(controller.problem), reporter.cycle)
+                motion = plant._advance(feedback)
+                step = Step._of(
+                    (t, feedback.times[-1]),
+                    float(motion.costs.sum()),
+                    feedback._plan,
+                    feedback.result,
+                    _parallel.largest(feedback.seconds),
+                    sample_of(motion),
+                )
+                run.steps.append(step)
+                if writer:
+                    writer.append(step, feedback._plan, motion)
+            except Error as error:
+                error.run = run
+                raise
+            if after_step:
+                after_step(step)
+        if writer:
+            writer.draw()
     return run
 
 
@@ -105,7 +112,7 @@ def save(
 ) -> None:
     """Save the result of `adapt` as a run of one step that has a plan and no plant."""
     _checks.instance(result, Adaptation, "`result`", "the result of adapt")
-    plan = Plan.of(result.solution, result.estimate)
+    plan = result._plan
     seconds = _parallel.largest(sum(cycle.seconds for cycle in result.history))
     window = plan.grid.times[0], plan.grid.times[-1]
     writer = _Writer.create(
@@ -162,7 +169,8 @@ def _resumed(
         directory = Directory.open(path)
         if directory.kind != "mpc":
             raise StorageError(f"{path} holds an open-loop solve, which cannot be resumed.")
-        if changes := settings.differences(directory.settings, described):
+        saved = settings.upgraded(directory.settings, directory.format, described)
+        if changes := settings.differences(saved, described):
             raise StorageError(
                 f"Cannot resume {path}: {'; '.join(changes)}. Restore the run's problem and "
                 "settings, or start a new run."
@@ -171,6 +179,7 @@ def _resumed(
             raise StorageError(
                 f"{path} already has {len(directory.steps)} steps. Ask for no fewer."
             )
+        directory.settings = described
         last = directory.read(-1) if directory.steps else None
     if last and last.motion:
         controller._plan = last.plan._spread(controller._coarsest)

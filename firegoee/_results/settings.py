@@ -6,6 +6,7 @@ from typing import Any
 import firedrake
 import ufl
 
+from firegoee._adaptivity.alternating import Alternating
 from firegoee._grid.link import link
 from firegoee._grid.mesh import digest
 from firegoee._lagrangian.data import Data, Field, is_uniform
@@ -18,7 +19,7 @@ from firegoee._problem.problem import Problem
 
 def describe(controller: Controller, plant: Plant) -> dict[str, Any]:
     """Settings by name, in JSON's types. Forms and data appear as digests."""
-    strategy, coarsest = controller._strategy, controller._coarsest
+    strategy, coarsest = controller._task.strategy, controller._coarsest
     settings = {
         "horizon": controller.horizon,
         "tau": controller.tau,
@@ -34,7 +35,9 @@ def describe(controller: Controller, plant: Plant) -> dict[str, Any]:
     if isinstance(controller.goal, Goal):
         form = model_of(controller.problem).goal_term(controller.goal).derivatives.form
         settings["goal integrand"] = _fingerprint(controller.problem, [form])
-    options = controller._options.petsc.parameters
+    if guess := controller._task.guess:
+        settings["guess"] = _fingerprint(controller.problem, guess.identity())
+    options = controller._task.options.petsc.parameters
     settings["solver_parameters"] = {
         name: str(options[name])
         for name in sorted(options)
@@ -84,6 +87,14 @@ def _fingerprint(problem: Problem, items: list[Any]) -> str:
         else:
             pieces.append(item)
     return digest(*pieces)
+
+
+def upgraded(saved: dict[str, Any], version: int, wanted: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 names the paper's rule whether that was asked for or was the default."""
+    paper = {name: _plain(part) for name, part in vars(Alternating()).items()}
+    if version == 1 and wanted["choose"] is None and paper.items() <= saved.items():
+        return saved | dict.fromkeys(paper)
+    return saved
 
 
 def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

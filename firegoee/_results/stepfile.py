@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from firegoee._adaptivity.refinement import Indicators
+from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
 from firegoee._mpc.plant import Motion
 from firegoee._mpc.run import Sample, Step
 from firegoee._results.plans import SavedPlan
 from firegoee._solvers.solution import Values
 
-FORMAT = 1
+FORMAT = 2
 _MESH_ARRAYS = ("points", "cells", "keys", "depths", "facet_origins")
 _FIELDS = ("state", "control", "adjoint", "control_cells")
 _PLANT_ARRAYS = ("times", "states", "controls", "costs", "control_cells")
@@ -38,12 +38,17 @@ def encode(content: Content) -> bytes:
             times=plan.times,
             time_indicators=plan.time_indicators,
             space_indicators=plan.space_indicators,
+            time_sizes=plan._sizes.time,
+            space_sizes=plan._sizes.space,
         )
+        file["plan"].attrs["trusted"] = plan._trusted
         for i, values in enumerate(plan._values):
             group = file.create_group(f"plan/intervals/{i}")
             group.attrs["mesh"] = _write_mesh(file, values.mesh)
             _write(group, **{name: getattr(values, name) for name in _FIELDS})
-            _write(group, cell_indicators=plan._indicators.cells[i])
+            _write(
+                group, cell_indicators=plan._indicators.cells[i], cell_sizes=plan._sizes.cells[i]
+            )
         if motion is not None:
             group = file.create_group("plant")
             group.attrs["mesh"] = _write_mesh(file, motion.mesh)
@@ -79,15 +84,22 @@ def decode(data: bytes) -> Content:
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
         values = [Values(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for g in groups]
-        cells = {i: group["cell_indicators"][()] for i, group in enumerate(groups)}
-        indicators = Indicators(plan["time_indicators"][()], plan["space_indicators"][()], cells)
+        indicators = _read_errors(plan, groups, "indicators")
+        is_assessed = file.attrs["format"] >= 2
+        sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
+        trusted = bool(is_assessed and plan.attrs["trusted"])
         motion = None
         if "plant" in file:
             motion = Motion(
                 meshes[file["plant"].attrs["mesh"]], *_read(file["plant"], _PLANT_ARRAYS)
             )
         step = Step(**json.loads(file["record"][()]), _sample=motion and sample_of(motion))
-    return Content(step, SavedPlan(times, values, indicators), motion)
+    return Content(step, SavedPlan(times, values, indicators, sizes, trusted), motion)
+
+
+def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:
+    cells = {i: group[f"cell_{name}"][()] for i, group in enumerate(intervals)}
+    return Indicators(plan[f"time_{name}"][()], plan[f"space_{name}"][()], cells)
 
 
 def sample_of(motion: Motion) -> Sample:

@@ -1,4 +1,4 @@
-"""A plugin that runs in a moment. The saved run in format-1/ was made from it."""
+"""A plugin that runs in a moment. The saved runs in format-*/ were made from it."""
 
 from firedrake import UnitIntervalMesh, dx, grad, inner
 

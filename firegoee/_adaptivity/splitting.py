@@ -1,0 +1,79 @@
+"""Carrying out a refinement: splitting intervals, and halving cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._grid import bisection
+from firegoee._grid.grid import Grid
+from firegoee._problem.goals import time_resolution
+
+
+class Budget(NamedTuple):
+    max_dofs: float
+    max_times: float
+
+
+class Refinement(NamedTuple):
+    """The finer grid if there is one, the direction in which it is finer, and what limited it."""
+
+    grid: Grid | None
+    direction: str | None = None
+    limit: str | None = None
+
+
+class Instants:
+    """Where a grid's intervals may be split: anywhere, or at the multiples of `sample_time`."""
+
+    def __init__(self, times: np.ndarray, sample_time: float | None) -> None:
+        self._times, self._sample_time = times, sample_time
+        shortest = 1000 * time_resolution(times)
+        # How many points each interval has room for.
+        self.room = np.maximum(np.diff(times) // shortest - 1, 0)
+        if sample_time:
+            samples = (times - times[0]) / sample_time
+            self._first = np.floor(samples[:-1] + 1.5)
+            self.room = np.clip(np.ceil(samples[1:] - 0.5) - self._first, 0, self.room)
+
+    def points(self, parts: np.ndarray) -> np.ndarray:
+        """The points that split each interval into about equal `parts`."""
+        intervals = np.repeat(np.arange(len(parts)), parts - 1)
+        numbers = 1 + np.arange(len(intervals)) - np.searchsorted(intervals, intervals)
+        if not self._sample_time:
+            steps = np.diff(self._times)[intervals]
+            return self._times[intervals] + steps * numbers / parts[intervals]
+        skipped = numbers * (self.room[intervals] + 1) // parts[intervals] - 1
+        return self._times[0] + self._sample_time * (self._first[intervals] + skipped)
+
+    def around(self, points: list[float]) -> list[float]:
+        """The points, or else the instants on either side of each."""
+        if not self._sample_time:
+            return points
+        (start, end), samples = self._times[[0, -1]], np.array(points) - self._times[0]
+        samples = samples / self._sample_time
+        sides = np.column_stack([np.floor(samples + 1e-6), np.ceil(samples - 1e-6)])
+        return np.minimum(start + self._sample_time * sides.ravel(), end).tolist()
+
+
+def all_cells(grid: Grid, cells: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The values of every rank's cells, zero where a cell is too small to halve, and intervals."""
+    parts = _parallel.joined(
+        cells[i] * (mesh.depths < bisection.MAX_DEPTH) for i, mesh in grid._local_meshes.items()
+    )
+    return np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+
+
+def with_halved_cells(grid: Grid, halvings: np.ndarray, intervals: np.ndarray) -> Grid:
+    """`halvings` and `intervals` have an entry for each of `all_cells`."""
+    if not halvings.any():
+        return grid
+    meshes, known = grid._local_meshes, {}
+    for i, mesh in meshes.items():
+        own = halvings[slice(*np.searchsorted(intervals, [i, i + 1]))]
+        if own.any():
+            key = mesh.fingerprint, own.tobytes()
+            if key not in known:
+                known[key] = bisection.refine(mesh, own)
+            meshes[i] = known[key]
+    return grid._derived(grid.times, meshes)

@@ -1,0 +1,139 @@
+"""The estimate together with what it cannot see, as the adaptive loop needs it.
+
+Each blind spot of the estimate has a risk: a rough size of what it may hide. Risks count against
+the tolerance and attract refinement, but are no part of the estimate that the user gets.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._estimator.consistency import is_integrated_exactly, quadrature_effect
+from firegoee._estimator.estimate import Estimate
+from firegoee._estimator.indicators import Indicators
+from firegoee._estimator.saturation import saturation
+from firegoee._estimator.scan import Scan
+from firegoee._estimator.secondary import Secondary, check_finite
+from firegoee._estimator.space import unrecovered
+from firegoee._estimator.time import unseen_data
+from firegoee._estimator.waves import overdamped
+from firegoee._problem.goals import FullCost, Quantity
+from firegoee._solvers.solution import Solution
+
+UNSEEN = "the data change between the time points"
+_NOISE = 1e-9  # what the solver leaves of the product of the solution's and χ's sizes
+
+
+class Assessment(NamedTuple):
+    """All of it is for the directions that are refined."""
+
+    estimate: Estimate
+    limit: float  # the goal's value with its estimated error added
+    error: float  # the size of that error, summed over the intervals
+    risks: dict[str, float]  # by cause
+    sizes: Indicators  # error and risks together
+    noise: float  # errors below this are the solver's
+    is_exact: bool  # whether the grid is known to see all the data
+
+
+def assess(
+    solution: Solution, goal: Quantity, directions: Collection[str], scan: Scan | None
+) -> Assessment:
+    secondary = Secondary(solution, goal)
+    estimate, signed = Estimate(secondary), secondary.indicators
+    parts = [signed]
+    risks: dict[str, Indicators] = {}
+    if "space" in directions:
+        parts.append(_quadrature(secondary))
+        risks["the mesh is too coarse for the data"] = _unrecovered(secondary).plus(
+            parts[1].sizes()
+        )
+    if "time" in directions:
+        damped = signed.scaled(0)._replace(time=overdamped(secondary))
+        risks["some time steps are too long for the dynamics"] = damped
+    weights = [secondary.chi]
+    # A released bound changes the optimal cost itself at second order only.
+    saturated = saturation(secondary) if directions and not isinstance(goal, FullCost) else None
+    if saturated:
+        weights.append(saturated.weights)
+    unseen = _unseen(secondary, scan, weights)
+    risks[UNSEEN] = unseen[0]
+    if saturated:
+        errors = secondary.residual_indicators(saturated.weights).sizes().plus(unseen[1])
+        size = errors.size(*directions)
+        risks["a bound on the control may be active only because the grid is coarse"] = (
+            errors.scaled(saturated.risk(size) / size if size else 0)
+        )
+
+    sizes = signed.sizes()
+    for part in (*parts[1:], *risks.values()):
+        sizes = sizes.plus(part.sizes())
+    check_finite(sizes)
+    totals = {cause: risk.size(*directions) for cause, risk in risks.items()}
+    scaling = secondary.newton.scaling
+    return Assessment(
+        estimate,
+        estimate.value + sum(getattr(p, name).sum() for p in parts for name in directions),
+        sum(part.size(*directions) for part in parts),
+        totals,
+        sizes,
+        _NOISE * scaling.size(secondary.y) * scaling.size(secondary.chi),
+        scan is None
+        and not saturated
+        and ("space" not in directions or _has_exact_quadrature(secondary)),
+    )
+
+
+def _in_space(secondary: Secondary, cells: list[np.ndarray]) -> Indicators:
+    by_index = dict(zip(secondary.discretisation.indices, cells, strict=True))
+    return Indicators.of(np.zeros_like(secondary.indicators.time), by_index)
+
+
+def _quadrature(secondary: Secondary) -> Indicators:
+    discretisation = secondary.discretisation
+    ys, chis = map(discretisation.split, (secondary.y, secondary.chi))
+    with _parallel.failing_together():
+        cells = list(map(quadrature_effect, discretisation.intervals, secondary.shares, ys, chis))
+        if 0 in discretisation.indices:
+            space = discretisation.spaces[0]
+            cells[0] -= discretisation.initial.quadrature_error(space.mesh, chis[0][space.adjoint])
+    return _in_space(secondary, cells)
+
+
+def _has_exact_quadrature(secondary: Secondary) -> bool:
+    shares = (*secondary.discretisation.intervals, *secondary.shares)
+    terms = {term for share in shares for _, term in share.weighted}
+    is_exact = all(map(is_integrated_exactly, terms))
+    return secondary.discretisation.initial.is_exact and not _parallel.total(not is_exact)
+
+
+def _unrecovered(secondary: Secondary) -> Indicators:
+    parts = (
+        secondary.newton.lagrangian.blocks,
+        secondary.residuals,
+        secondary.discretisation.split(secondary.free),
+        secondary.indicators.cells.values(),
+    )
+    return _in_space(secondary, list(map(unrecovered, *parts)))
+
+
+def _unseen(secondary: Secondary, scan: Scan | None, weights: list[np.ndarray]) -> list[Indicators]:
+    """For the goal's weights and any others, what data between the time points may hide."""
+    discretisation = secondary.discretisation
+    found = np.zeros((len(discretisation.indices), len(weights)))
+    if scan is not None:
+        vectors = np.array(weights)
+        images = np.array(
+            [secondary.reactions, *map(secondary.newton.lagrangian.hessian, weights[1:])]
+        )
+        ys, chis, reactions = map(discretisation.split, (secondary.y, vectors.T, images.T))
+        with _parallel.failing_together():
+            for i, interval in enumerate(discretisation.intervals):
+                if witness := scan.witness(interval.t - interval.k, interval.t):
+                    found[i] = unseen_data(
+                        interval, secondary.shares[i], witness, ys[i], chis[i], reactions[i]
+                    )
+    nothing = secondary.indicators.scaled(0)
+    return [nothing._replace(time=column) for column in np.array(_parallel.joined(found)).T]

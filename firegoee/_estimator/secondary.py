@@ -1,0 +1,74 @@
+"""The secondary system L''χ = -I', and the indicators that its solution weights."""
+
+from functools import cached_property
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._errors import InputError, SolverError
+from firegoee._estimator.indicators import Indicators
+from firegoee._estimator.space import cell_indicators, edge_residuals
+from firegoee._estimator.time import interval_indicators
+from firegoee._lagrangian.intervals import Share
+from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._problem.goals import Quantity
+from firegoee._solvers.solution import Solution, Trajectory
+
+
+class Secondary:
+    """`chi` solves the system for a goal, whose `shares` are this rank's intervals' parts."""
+
+    def __init__(self, solution: Solution, goal: Quantity) -> None:
+        self.solution, self.goal = solution, goal
+        self.discretisation, self.y = solution._discretisation, solution._y
+        self.newton = solution._newton
+        self.shares = self.discretisation.goal_shares(goal)
+        self.taped_goal = TapedFunctional(self.discretisation, self.shares, self.y)
+        self._gradient = self.taped_goal.derivative()
+        if not np.isfinite(self.taped_goal.value + _parallel.norm(self._gradient)):
+            raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
+        self._linear = self.newton.ready_linear_solver()
+        self.free = self._linear.free
+        self.chi = self.solve(-self._gradient, min(100 * self.newton.options.rtol, 1e-4))
+        self.trajectory = Trajectory(self.discretisation, self.chi)
+        self.residuals = edge_residuals(self.discretisation, self.shares, self.y, self.chi)
+        self.indicators, self.changes = self._weighted(self.shares, self.trajectory, self.residuals)
+
+    def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+        try:
+            return self._linear.solve(rhs, rtol)
+        except SolverError as error:
+            raise SolverError(
+                f"The secondary system failed. {error}", self.newton.history, self.solution
+            ) from None
+
+    @cached_property
+    def reactions(self) -> np.ndarray:
+        """The goal's derivative with respect to each fixed unknown: a bound, or Dirichlet data."""
+        return (self._gradient + self.newton.lagrangian.hessian(self.chi)) * ~self.free
+
+    def residual_indicators(self, weights: np.ndarray) -> Indicators:
+        """The error in L' applied to `weights`, whose image under L'' vanishes where it is free."""
+        shares = [Share(share.space, share.t, share.k, [], []) for share in self.shares]
+        residuals = edge_residuals(self.discretisation, shares, self.y, weights)
+        return self._weighted(shares, Trajectory(self.discretisation, weights), residuals)[0]
+
+    def _weighted(
+        self, shares: list[Share], chi: Trajectory, residuals: list[np.ndarray]
+    ) -> tuple[Indicators, list[np.ndarray]]:
+        ends = self.discretisation.goal_support(self.goal)
+        time, changes = interval_indicators(self.solution, chi, shares, ends, self.free)
+        indicators = Indicators.of(
+            time,
+            cell_indicators(self.discretisation, shares, residuals, self.y, chi._y, self.free),
+        )
+        check_finite(indicators)
+        return indicators, changes
+
+
+def check_finite(indicators: Indicators) -> None:
+    if not np.isfinite(indicators.size("time", "space")):
+        raise InputError(
+            "The forms are NaN or infinite between the grid's time points or quadrature points, "
+            "so the error cannot be estimated. Check the data."
+        )

@@ -1,0 +1,49 @@
+"""Waves that long time steps wipe out.
+
+Implicit Euler damps a wave that it does not resolve, and with it the weights of that interval and
+of all beyond, so the indicators there say nothing. The secondary state carries the goal's
+influence forwards from its window, and the secondary adjoint backwards. The share of either that
+is lost in this way is the share of the goal that is at risk.
+"""
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._estimator.secondary import Secondary
+from firegoee._lagrangian.blocks import IntervalBlock
+
+_SKEW = 0.3  # dynamics that are this far from symmetric count as a wave in full
+
+
+def overdamped(secondary: Secondary) -> np.ndarray:
+    """The risk of each interval."""
+    discretisation, blocks = secondary.discretisation, secondary.newton.lagrangian.blocks
+    first, last = discretisation.goal_support(secondary.goal)
+    rows = [
+        [_sizes(block, chi[part], changes[1, part]) for part in (space.x, space.adjoint)]
+        for block, space, chi, changes in zip(
+            blocks,
+            discretisation.spaces,
+            discretisation.split(secondary.chi),
+            secondary.changes,
+            strict=True,
+        )
+    ]
+    sizes, lost = np.array(_parallel.joined(rows)).T
+    shares = lost / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    shares[0, :last] = shares[1, first:] = 0
+    return abs(secondary.taped_goal.value) * np.minimum(shares.sum(axis=0), 1)
+
+
+def _sizes(block: IntervalBlock, field: np.ndarray, change: np.ndarray) -> tuple[float, float]:
+    """The field's size, and its change's as far as that outweighs it and the dynamics are skew."""
+    space = block.share.space
+    pair = np.zeros((space.size, 2))
+    pair[space.x] = fields = np.column_stack([field, change])
+    inner = fields.T @ (space.mass.matrix @ fields)
+    dynamics = fields.T @ (block.step_matrix.matrix @ pair)[space.adjoint] - inner
+    crossed = abs(dynamics[0, 1]) + abs(dynamics[1, 0])
+    if not crossed or not inner[1, 1]:
+        return inner[0, 0] ** 0.5, 0.0
+    skew = min(abs(dynamics[0, 1] - dynamics[1, 0]) / crossed / _SKEW, 1)
+    return inner[0, 0] ** 0.5, (skew * inner[1, 1] / inner.trace()) ** 2 * inner[1, 1] ** 0.5
