@@ -10,7 +10,17 @@
 # %%
 import sys
 
-from setting import OUTPUT, PAPER_STYLE, PUBLISHED, goals, is_quick, model, save, starting_grid
+from setting import (
+    OUTPUT,
+    PAPER_STYLE,
+    PAPERS_RULE,
+    PUBLISHED,
+    goals,
+    is_quick,
+    model,
+    save,
+    starting_grid,
+)
 
 import firegoee as fg
 
@@ -27,6 +37,7 @@ def closed_loop(name: str, refine: str, goal: object, budget: int) -> fg.Run:
         grid=starting_grid(name, refine),
         sample_time=plugin.tau / setup["substeps"],
         warm_start=False,
+        **PAPERS_RULE,
         **{"max_times" if refine == "time" else "max_dofs": budget},
     )
     refinements = min(setup["plant_refinements"], 3 if is_quick() else 5)

@@ -5,7 +5,7 @@
 # truncated cost buys fine meshes up to τ and leaves the rest coarse.
 
 # %%
-from setting import goals, is_quick, model, save, starting_grid
+from setting import PAPERS_RULE, goals, is_quick, model, save, starting_grid
 
 import firegoee as fg
 
@@ -21,5 +21,6 @@ for name, budget, times in (
             goal,
             refine="space",
             max_dofs=700 if is_quick() else budget,
+            **PAPERS_RULE,
         )
         save(fg.plots.snapshots(result, times), f"meshes_{name}_{label}", f"{name}, {label} cost")

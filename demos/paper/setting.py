@@ -14,6 +14,7 @@ import firegoee as fg
 
 PUBLISHED = json.loads(Path(__file__).with_name("published.json").read_text(encoding="utf-8"))
 PAPER_STYLE = {"linestyle": ":", "marker": "x", "markersize": 4, "linewidth": 1}
+PAPERS_RULE = {"mark_time": fg.Doerfler(fraction=0.5), "mark_space": fg.Maximum(fraction=0.3)}
 OUTPUT = Path("output")
 
 

@@ -6,7 +6,7 @@
 # `quasilinear-growing`, whose feedback then gets no refinement at all.
 
 # %%
-from setting import PAPER_STYLE, PUBLISHED, goals, is_quick, model, save, starting_grid
+from setting import PAPER_STYLE, PAPERS_RULE, PUBLISHED, goals, is_quick, model, save, starting_grid
 
 import firegoee as fg
 
@@ -27,7 +27,9 @@ for name in ("heat", "quasilinear-growing"):
         curves = PUBLISHED["space unknowns"][name][label][: 1 if is_quick() else 3]
         budgets = [800] if is_quick() else [int(sum(dofs)) for _, dofs in curves]
         results[name, label] = {
-            f"{budget} unknowns": fg.adapt(problem, grid, goal, refine="space", max_dofs=budget)
+            f"{budget} unknowns": fg.adapt(
+                problem, grid, goal, refine="space", max_dofs=budget, **PAPERS_RULE
+            )
             for budget in budgets
         }
         figure = fg.plots.unknowns(results[name, label])

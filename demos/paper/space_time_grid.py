@@ -4,7 +4,7 @@
 # Each cycle refines whichever of the two errors is larger, up to 20,000 unknowns.
 
 # %%
-from setting import PAPER_STYLE, PUBLISHED, goals, is_quick, model, save, starting_grid
+from setting import PAPER_STYLE, PAPERS_RULE, PUBLISHED, goals, is_quick, model, save, starting_grid
 
 import firegoee as fg
 
@@ -14,6 +14,7 @@ results = {
         starting_grid("heat", "both"),
         goal,
         max_dofs=2000 if is_quick() else 20_000,
+        **PAPERS_RULE,
     )
     for label, goal in goals("heat").items()
 }

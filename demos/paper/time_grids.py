@@ -8,7 +8,7 @@
 # The paper shows this for `unstable` and `quasilinear`, without the curves' coordinates.
 
 # %%
-from setting import goals, is_quick, model, save, starting_grid
+from setting import PAPERS_RULE, goals, is_quick, model, save, starting_grid
 
 import firegoee as fg
 
@@ -21,6 +21,7 @@ for name in ("unstable", "quasilinear"):
             goal,
             refine="time",
             max_times=15 if is_quick() else 41,
+            **PAPERS_RULE,
         )
         for label, goal in goals(name).items()
     }
