@@ -1,0 +1,30 @@
+"""What the adaptive loop claims on problems from outside the paper, beside the truth."""
+
+import sys
+from pathlib import Path
+
+from common import timed
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import unfamiliar
+
+
+def claims() -> None:
+    print("| Problem | Tolerance | Stopped | Claimed | True | Cycles | Unknowns | Seconds |")
+    for make in unfamiliar.CASES:
+        case = make()
+        case.adapt(0.1)  # compiles the kernels
+        is_fine = make in (unfamiliar.heated_end, unfamiliar.catalytic_rod)
+        for share in (0.1, 0.02, 0.002)[: 2 + is_fine]:
+            seconds, result = timed(lambda case=case, share=share: case.adapt(share))
+            claimed, true = result.estimate.error, case.exact - result.estimate.value
+            row = (
+                f"`{make.__name__}`",
+                f"{100 * share:g}%",
+                result.stopped,
+                *(f"{100 * error / abs(case.exact):+.2f}%" for error in (claimed, true)),
+                len(result.history),
+                f"{result.solution.grid.dofs:,}",
+                f"{seconds:.1f}",
+            )
+            print("|", " | ".join(map(str, row)), "|", flush=True)
