@@ -191,6 +191,9 @@ class Loop:
             return "resolution", 0.0
         return "settled" if reducible < settled else None, _MARGIN * (enough or settled)
 
+    def can_afford(self, grid: Grid) -> bool:
+        return grid.dofs <= self._affordable()
+
     def _affordable(self) -> float:
         """The unknowns of a cycle that, at the last cycle's pace, would end by the deadline."""
         deadline, last = self.strategy.deadline, self._history[-1]

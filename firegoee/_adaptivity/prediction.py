@@ -64,9 +64,12 @@ class _Ranking:
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
         is_time = order < in_time.size
         allowed = ~is_time | (np.cumsum(is_time) <= spare_times)
-        self._first_refused = np.append(allowed, False).argmin() if not allowed.all() else np.inf
+        self.limit = None if allowed.all() else "max_times"
         # With time exhausted, polishing a far smaller error in space gains nothing.
         allowed &= gains[order] >= 0.03 * gains[order[~allowed]].max(initial=0)
+        # Nor is a split worth taking now if far better ones will be open to the next cycle.
+        next_best = max(in_time[-1].max() / 20, in_space[-1].max() / (4 * self._children))
+        allowed &= gains[order] >= min(next_best, gains[order[allowed]].max(initial=0)) * (1 - 1e-4)
         self._is_time, order = is_time[allowed], order[allowed]
         self._targets = np.where(
             self._is_time, order % len(self._time), (order - in_time.size) % len(cells)
@@ -106,10 +109,6 @@ class _Ranking:
         direction = "space" if parts.max() == 1 else "both" if halvings.any() else "time"
         return Refinement(grid.with_times(self._instants.points(parts)), direction)
 
-    def limit(self) -> str | None:
-        """What leaves no split to take."""
-        return "max_times" if self._first_refused < np.inf else None
-
 
 def refined(
     grid: Grid,
@@ -121,16 +120,15 @@ def refined(
 ) -> Refinement:
     ranking = _Ranking(grid, sizes, directions, instants, budget.max_times - len(grid.times))
     if not len(ranking):
-        return Refinement(None, limit=ranking.limit())
+        return Refinement(None, limit=ranking.limit)
     most = max(ranking.reaching(aim.error), 1)
     wanted = min(ranking.dofs(most), budget.max_dofs)
     if wanted > max(_LAST_GROWTH * grid.dofs, aim.familiar_dofs):
         # Equal factors up to the budget, so that no cycle is left with a sliver.
         ratio = budget.max_dofs / grid.dofs
-        wanted = grid.dofs * min(_GROWTH, ratio ** (1 / np.ceil(np.log(ratio) / np.log(3))))
-    elif ranking.dofs(most) > 0.7 * budget.max_dofs or (not aim.error and wanted > budget.max_dofs):
-        return _filling(ranking, most, grid.dofs, budget.max_dofs)
-    return _filling(ranking, max(ranking.within(wanted), 1), grid.dofs, budget.max_dofs)
+        growth = min(_GROWTH, ratio ** (1 / np.ceil(np.log(ratio) / np.log(_LAST_GROWTH))))
+        most = max(ranking.within(growth * grid.dofs), 1)
+    return _filling(ranking, most, grid.dofs, budget.max_dofs)
 
 
 def _filling(ranking: _Ranking, most: int, dofs: int, max_dofs: float) -> Refinement:

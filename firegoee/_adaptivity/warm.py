@@ -28,8 +28,11 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
         standard = strategy.reducible_error(plan.grid, plan.sizes)
         loop.belief = Belief(passes=2)
         plan = loop.cycle(_rebalanced(loop, plan, standard), plan)
-        error = strategy.reducible_error(plan.grid, plan.sizes)
-        if error <= _SURPRISE * standard and not loop.doubt():
+        if strategy.reducible_error(plan.grid, plan.sizes) > _SURPRISE * standard or loop.doubt():
+            loop.belief.passes = 0
+            if loop.can_afford(plan.grid):
+                plan = loop.cycle(_rebalanced(loop, plan, standard), plan)
+        if not loop.doubt() or not loop.can_afford(plan.grid):
             return loop.refine(plan, _ENOUGH, standard)
     loop.belief = Belief(passes=int(plan.trusted))
     grid, _ = coarsen(plan.grid, plan.sizes, strategy.directions, loop.coarsest.times, np.inf)
@@ -37,9 +40,10 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
     return loop.refine(loop.cycle(_fitted(loop, grid), plan), familiar_dofs=familiar)
 
 
-def _rebalanced(loop: Loop, plan: Plan, error: float) -> Grid:
+def _rebalanced(loop: Loop, plan: Plan, standard: float) -> Grid:
     """Move unknowns from where the plan's errors are small to where they are large."""
     strategy, kept = loop.strategy, loop.coarsest.times
+    error = strategy.reducible_error(plan.grid, plan.sizes)
     grid, sizes = coarsen(plan.grid, plan.sizes, strategy.directions, kept, error)
     # The goal's ends and the data's events have moved within the horizon, and need room.
     added = grid.with_times(kept)
@@ -47,7 +51,11 @@ def _rebalanced(loop: Loop, plan: Plan, error: float) -> Grid:
         max_dofs=loop.budget.max_dofs - (added.dofs - grid.dofs),
         max_times=loop.budget.max_times - (len(added.times) - len(grid.times)),
     )
-    return _fitted(loop, strategy.refined(grid, sizes, budget, Aim(_MARGIN * error)).grid or grid)
+    return _fitted(
+        loop,
+        strategy.refined(grid, sizes, budget, Aim(_MARGIN * standard, loop.budget.max_dofs)).grid
+        or grid,
+    )
 
 
 def _fitted(loop: Loop, grid: Grid) -> Grid:
