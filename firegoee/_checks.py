@@ -10,6 +10,7 @@ MAX_CELLS = 2**22  # in one mesh
 MAX_TIMES = 100_001
 MAX_DOFS = 20_000_000  # state unknowns in one grid, per MPI rank
 MAX_ACTUATORS = 64
+MAX_INDEX = 2**31 - 1  # SciPy's factorisations, and PETSc as Firedrake builds it
 
 
 def finite(value: Any, name: str) -> float:
@@ -51,3 +52,17 @@ def within_limit(size: int, limit: int, name: str) -> None:
 def instance(value: Any, kind: type, name: str, example: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {example}, not {type(value).__name__}.")
+
+
+class SetOnce:
+    """Refuses a new value for an attribute named in `_fixed`, which could not take effect whole."""
+
+    _fixed: tuple[str, ...] = ()
+    _remedy = "Make a new one."
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed and name in vars(self):
+            raise InputError(
+                f"`{name}` cannot change once the {type(self).__name__} is made. {self._remedy}"
+            )
+        super().__setattr__(name, value)

@@ -1,3 +1,6 @@
+import re
+from types import MappingProxyType
+
 import numpy as np
 import pytest
 from cases import grid_for, marker, paper_grid, paper_problem, rod
@@ -179,3 +182,43 @@ def test_narrow_bounds_are_solved_from_a_bad_guess():
     grid = grid_for(problem, 100, 2)
     warm = fg.solve(problem, grid, guess=fg.solve(other, grid))
     assert warm.cost == pytest.approx(fg.solve(problem, grid).cost, rel=1e-9)
+
+
+def solved_with(parameters):
+    problem = rod()
+    return fg.solve(problem, grid_for(problem, 20), solver_parameters=parameters)
+
+
+def test_options_reach_mumps(capfd):
+    solved_with({"pc_type": "lu", "mat_mumps_icntl_14": 77, "ksp_view": None})
+    assert re.search(r"ICNTL\(14\).*77", capfd.readouterr().out)
+
+
+def test_ksp_atol_ends_linear_solves_early():
+    assert solved_with({"ksp_atol": 1e-3}).stats.newton_iterations > 1
+    read_only = MappingProxyType({"ksp": MappingProxyType({"atol": 1e-50}), "mat_type": "aij"})
+    assert solved_with(read_only).stats.newton_iterations == 1
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"mat_mumps_icntl_14": 50}, "mat_mumps_icntl_14 has no effect"),
+        ({"ksp_rtoll": 1e-3}, "ksp_rtoll has no effect"),
+        ({"pc_type": "lu", "pc_gamg_threshold": 0.1}, "pc_gamg_threshold has no effect"),
+        ({"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}, "needs the forms"),
+        ({"pc_type": "bjacobi", "sub_pc_python_type": "firedrake.MassInvPC"}, "needs the forms"),
+        ({"pc_python_type": "no.Such"}, "cannot be imported"),
+        ({"mat_type": "nest"}, "not available"),
+    ],
+)
+def test_an_option_that_cannot_work_is_refused(parameters, message):
+    with pytest.raises(fg.InputError, match=message):
+        solved_with(parameters)
+
+
+def test_index_limits_are_checked_before_assembling(monkeypatch):
+    monkeypatch.setattr("firegoee._checks.MAX_INDEX", 400)
+    assert solved_with({}).cost > 0
+    with pytest.raises(fg.InputError, match=r"assembled optimality system.* past the size limit"):
+        solved_with({"pc_type": "lu"})

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from firegoee import _parallel
+from firegoee import _checks, _parallel
 from firegoee._lagrangian.tape import TapedFunctional
 
 
@@ -18,6 +18,16 @@ def assembled_hessian(
     discretisation = lagrangian.discretisation
     comm = _parallel.time_comm()
     sizes = comm.allgather(discretisation.size)
+    counts = [
+        block.step_matrix.matrix.nnz + 2 * (coupling.matrix.nnz if coupling else 0)
+        for block in lagrangian.blocks
+        for coupling in [block.share.coupling]
+    ]
+    _checks.within_limit(
+        max(sum(sizes), _parallel.largest(sum(counts) + discretisation.size)),
+        _checks.MAX_INDEX if PETSc.IntType().itemsize == 4 else 2**63,
+        "The assembled optimality system's number of entries",
+    )
     first = sum(sizes[: comm.rank])
     numbers = first + np.arange(discretisation.size, dtype=PETSc.IntType)
     entries = [(diagonal, numbers, numbers)]

@@ -100,6 +100,8 @@ class LinearSolver:
         rhs = self._scale * rhs
         size = _parallel.norm(rhs)
         target = max((self._options.ksp_rtol or rtol) * size, atol)
+        # However small the right-hand side, zero must not pass for its solution.
+        target = max(target, min(self._options.ksp_atol, 1e-2 * size))
         solution, residual, error = np.zeros_like(rhs), rhs, size
         while not error <= target:
             trial = solution + self._krylov(residual, target)
@@ -166,6 +168,7 @@ class LinearSolver:
                 if not self._options.is_customised:
                     raise SolverError(f"PETSc failed: {reason}") from None
                 raise InputError(f"PETSc refused `solver_parameters`: {reason}") from None
+            self._options.check_read()
             self.iterations += ksp.getIterationNumber()
             self._converged = ksp.getConvergedReason() > 0
         return solution

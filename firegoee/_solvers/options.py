@@ -1,11 +1,14 @@
 """Solver options: the user's, merged into the defaults as Firedrake does it."""
 
+import operator
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
+from firedrake.preconditioners.base import PCSNESBase
 from petsctools import OptionsManager, flatten_parameters
 
-from firegoee import _checks
+from firegoee import _checks, _parallel
 from firegoee._errors import InputError
 
 DEFAULTS = {
@@ -23,8 +26,10 @@ class Options:
     def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
         parameters = {} if parameters is None else parameters
         _checks.instance(parameters, Mapping, "`solver_parameters`", "a dict of PETSc options")
+        if not all(isinstance(name, str) for name in parameters):
+            raise InputError("The names in `solver_parameters` must be strings.")
         self.petsc = OptionsManager(
-            DEFAULTS | flatten_parameters(parameters), prefix, default_prefix="firegoee_"
+            DEFAULTS | flatten_parameters(dict(parameters)), prefix, default_prefix="firegoee_"
         )
         given = self.petsc.parameters
         self.is_customised = any(DEFAULTS.get(name, "") != value for name, value in given.items())
@@ -46,5 +51,36 @@ class Options:
         self.ksp_rtol = (
             _checks.positive(given["ksp_rtol"], "ksp_rtol") if "ksp_rtol" in given else None
         )
+        self.ksp_atol = _checks.finite(given.get("ksp_atol", 0), "ksp_atol")
+        _check_python_types(given)
         # Any preconditioner of PETSc's own needs the assembled matrix.
         self.assembled = given.get("pc_type", "python") != "python"
+        kinds = ("aij",) if self.assembled else ("aij", "matfree")
+        if given.get("mat_type", "aij") not in kinds:
+            raise InputError(f'mat_type {given["mat_type"]!r} is not available. Use "aij".')
+        self._unread = {name for name in given if not name.startswith("snes_")} - {"mat_type"}
+
+    def check_read(self) -> None:
+        """After a linear solve, with the options inserted: PETSc must have read them all."""
+        database, prefix = self.petsc.options_object, self.petsc.options_prefix
+        self._unread = {name for name in self._unread if not database.used(prefix + name)}
+        if unread := _parallel.time_comm().allreduce(self._unread, op=operator.and_):
+            raise InputError(
+                f"The solver option {', '.join(sorted(unread))} has no effect. Check its spelling, "
+                'and that it fits ksp_type and pc_type: those of MUMPS need pc_type "lu".'
+            )
+
+
+def _check_python_types(given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if not name.endswith("python_type"):
+            continue
+        try:
+            kind = pkgutil.resolve_name(str(value))
+        except (ImportError, AttributeError, ValueError):
+            raise InputError(f"{name} is {value!r}, which cannot be imported.") from None
+        if isinstance(kind, type) and issubclass(kind, PCSNESBase):
+            raise InputError(
+                f"{name} is {value!r}, which needs the forms of a Firedrake solver. The system "
+                'here spans all intervals. Leave it out, or choose one of PETSc\'s, such as "lu".'
+            )
