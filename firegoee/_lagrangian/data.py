@@ -16,6 +16,8 @@ from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import locate, related
 from firegoee._lagrangian.elements import nodes_of
 from firegoee._lagrangian.kernels import Patch
+from firegoee._problem.series import Lookup
+from firegoee._problem.symbols import Time
 
 
 class Field:
@@ -78,8 +80,10 @@ class Data:
     """A copy of the values of the Constants and Functions in some UFL."""
 
     def __init__(self, sources: Iterable[Any], mesh: firedrake.MeshGeometry) -> None:
-        terminals = set()
-        for source in sources:
+        terminals, sources = set(), list(sources)
+        lookups = {lookup for source in sources for lookup in extract_type(source, Lookup)}
+        self._tables = {key: key.table for key in sorted(lookups, key=lambda key: key.count())}
+        for source in [*sources, *(lookup.argument for lookup in lookups)]:
             terminals |= extract_type(source, firedrake.Constant)
             for function in extract_type(source, firedrake.Function):
                 terminals.update(function.subfunctions)
@@ -94,21 +98,41 @@ class Data:
                 "Give finite values."
             )
         self._fields = {t: Field.from_function(t) for t in self._values if not is_uniform(t)}
+        self._fields |= {
+            function: _field_of_row(function)
+            for table in self._tables.values()
+            if isinstance(table.values, list)
+            for function in table.values
+        }
         self._hosts: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
     def is_current(self) -> bool:
         changed = any(not np.array_equal(t.dat.data_ro, old) for t, old in self._values.items())
+        changed |= any(lookup.table is not table for lookup, table in self._tables.items())
         moved = link(self._link.source) is not self._link
         return not (self._comm.allreduce(changed) or moved)
 
     def arrays(self) -> list[np.ndarray]:
-        return [
+        arrays = [
             self._fields[t].canonical_values() if t in self._fields else values
             for t, values in self._values.items()
         ]
+        for lookup, (times, values, hold) in self._tables.items():
+            moments = [lookup.moment(t, self._values) for t in (*times[:1], *times[-1:], 1.0)]
+            if isinstance(values, list):
+                values = np.array([self._fields[row].canonical_values() for row in values])
+            arrays += [times, values, np.array([hold, *moments])]
+        return arrays
 
-    def on(self, patch: Patch, terminal: Any) -> np.ndarray:
+    def on(self, patch: Patch, terminal: Any, t: float = np.nan) -> np.ndarray:
         """What a kernel needs of `terminal` on the patch."""
+        if isinstance(terminal, Time):
+            return np.array([t], float)
+        if isinstance(terminal, Lookup):
+            table, t = self._tables[terminal], terminal.moment(t, self._values)
+            if not isinstance(table.values, list):
+                return np.atleast_1d(table.at(t))
+            return sum(weight * self.on(patch, table.values[i]) for weight, i in table.rows(t))
         field = self._fields.get(terminal)
         if field is None:
             return self._values[terminal]
@@ -119,6 +143,14 @@ class Data:
             hosts = self._hosts[patch.mesh][patch.cells.ravel()]
             patch.carried[field] = field.at(hosts, field.nodes @ corners)
         return patch.carried[field]
+
+
+def _field_of_row(function: firedrake.Function) -> Field:
+    """A series' own copy never changes, so it is converted once for each place of its mesh."""
+    known = getattr(function, "_firegoee_field", None)
+    if known is None or known.mesh is not link(function.function_space().mesh().unique()).mesh:
+        known = function._firegoee_field = Field.from_function(function)
+    return known
 
 
 def _host_cells(coarse: Mesh, fine: Mesh) -> np.ndarray:

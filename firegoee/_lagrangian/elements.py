@@ -5,10 +5,8 @@ from typing import Any
 
 import finat.ufl
 import numpy as np
-from FIAT.functional import PointEvaluation
 from finat.element_factory import create_element
 
-from firegoee._errors import InputError
 from firegoee._grid.simplices import quadratic_nodes
 
 
@@ -16,11 +14,6 @@ def nodes_of(element: Any) -> np.ndarray:
     """Barycentric coordinates of a FInAT element's nodes."""
     scalar = getattr(element, "base_element", element)
     functionals = scalar.fiat_equivalent.dual_basis()
-    if scalar.complex.is_macrocell() or any(type(f) is not PointEvaluation for f in functionals):
-        raise InputError(
-            f"A Function has the unsupported element {type(scalar).__name__}. "
-            "Interpolate it into a CG or DG space first."
-        )
     points = np.array([next(iter(f.get_point_dict())) for f in functionals])
     return np.column_stack([1 - points.sum(axis=1), points])
 

@@ -11,6 +11,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import finat.ufl
 import numpy as np
 import tsfc
 import ufl
@@ -23,6 +24,7 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from firegoee import _parallel
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
+from firegoee._problem.calling import nesting_checked
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import Markers
 
@@ -56,7 +58,7 @@ def _firedrake_version() -> str:
 
 def _cache_key(form: ufl.Form) -> tuple[Any, ...]:
     shapes = tuple(constant.ufl_shape for constant in extract_firedrake_constants(form))
-    return "firegoee kernel 1", _firedrake_version(), form.signature(), shapes
+    return "firegoee kernel 2", _firedrake_version(), form.signature(), shapes
 
 
 @memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: _parallel.space_comm())
@@ -83,6 +85,8 @@ def _generate(form: ufl.Form) -> list[_Generated]:
                     number, part = next(coefficients)
                     inputs.append(("coefficient", number, part))
                     element = form.coefficients()[number].ufl_element()
+                    if type(element) is finat.ufl.MixedElement:
+                        element = element.sub_elements[part]
                     shared = element.family() == "Real"
                 case _:
                     raise InputError(
@@ -125,6 +129,7 @@ def _resolved(form: ufl.Form, source: str, number: int = 0, part: int = 0) -> An
     return source
 
 
+@nesting_checked("A form")
 def compile_form(form: ufl.Form) -> list[Kernel]:
     """One kernel for each region on which the form is not zero."""
     regions = defaultdict(list)
@@ -136,7 +141,3 @@ def compile_form(form: ufl.Form) -> list[Kernel]:
         for region, part in parts.items()
         for generated in _generate(part)
     ]
-
-
-def uses(kernels: list[Kernel], terminal: Any) -> bool:
-    return any(source is terminal for kernel in kernels for source in kernel.inputs)

@@ -64,9 +64,9 @@ class Model:
         self.dynamics = Term(compiled.dynamics, self.data)
         self.cost = Term(compiled.cost, self.data)
         self.terminal = [Term(compiled.terminal_cost, self.data)] if compiled.terminal_cost else []
-        self.is_quadratic = all(
-            term.derivatives.is_quadratic for term in (self.dynamics, self.cost, *self.terminal)
-        )
+        names = "dynamics", "cost", "terminal_cost"
+        self.terms = dict(zip(names, (self.dynamics, self.cost, *self.terminal), strict=False))
+        self.is_quadratic = all(term.derivatives.is_quadratic for term in self.terms.values())
         self._shared: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
     def shared(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
@@ -108,6 +108,7 @@ class Model:
         else:
             derivatives = known.derivatives
         term = Term(derivatives, Data([derivatives.form], self.problem.mesh))
+        check_sides("integrand", term, self)
         self.compiled.goals[goal] = term
         return term
 
@@ -130,8 +131,23 @@ def model_of(problem: Problem) -> Model:
     model = problem._compiled.get("model")
     if model is None or not model.data.is_current():
         model = Model(problem, _Compiled(problem) if model is None else model.compiled)
+        for name, term in model.terms.items():
+            check_sides(name, term, model)
         problem._compiled["model"] = model
     return model
+
+
+def check_sides(name: str, term: Term, model: Model) -> None:
+    """Which side of a facet is "+" is an accident of numbering, so it must not matter."""
+    if term.derivatives.form.integrals_by_type("interior_facet"):
+        space = model.space(link(model.problem.mesh).mesh)
+        y = np.random.default_rng(0).uniform(1, 2, space.size)
+        if not term.is_symmetric_in_sides(space, 0.618, y):
+            raise InputError(
+                f'`{name}` changes under dS if the sides "+" and "-" are swapped, and which is '
+                "which is arbitrary. Write it with avg, and with jump(..., n) or two jumps. A "
+                "control on a subdomain has two values on that subdomain's rim."
+            )
 
 
 class ModelSpace(Space):

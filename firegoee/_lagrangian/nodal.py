@@ -18,6 +18,7 @@ from firegoee._lagrangian.elements import quadratic_order
 from firegoee._lagrangian.kernels import Kernel, Patch, compile_form
 from firegoee._lagrangian.space import Space
 from firegoee._problem.meshes import Markers
+from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
 
 
@@ -26,7 +27,7 @@ class NodalExpression:
 
     def __init__(self, expression: Any, symbols: Symbols) -> None:
         self.expression, self._symbols = ufl.as_ufl(expression), symbols
-        self.depends_on_time = symbols.t in extract_coefficients(self.expression)
+        self.depends_on_time = any(map(is_temporal, extract_coefficients(self.expression)))
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
@@ -47,12 +48,11 @@ class NodalExpression:
         if isinstance(self.expression, ufl.classes.ConstantValue):
             return np.full(shape, data.on(patch, self.expression).item())
 
-        def values(terminal: Any) -> np.ndarray:
-            return np.array([t], float) if terminal is self._symbols.t else data.on(patch, terminal)
-
         result = np.zeros(shape)
         for kernel in self._kernels:
-            result[:, quadratic_order(patch.mesh.dimension)] += kernel(patch, values)
+            result[:, quadratic_order(patch.mesh.dimension)] += kernel(
+                patch, lambda terminal: data.on(patch, terminal, t)
+            )
         return result
 
 

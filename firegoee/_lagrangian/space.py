@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from ufl.algorithms import extract_coefficients
 
+from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.elements import quadratic_order
@@ -31,6 +32,7 @@ class Numbering:
         self.u = slice(states, states + controls)
         self.adjoint = slice(states + controls, 2 * states + controls)
         self.size = self.adjoint.stop
+        _checks.within_limit(self.size, _checks.MAX_INDEX, "An interval's number of unknowns")
         self.control_nodes = control_nodes
         # A last row of sinks answers for node -1.
         self._tables = [
@@ -53,8 +55,9 @@ class Numbering:
 class SpacePatch(Patch):
     """A measure's region of a space's mesh, with the positions of its local values."""
 
-    def __init__(self, space: "Space", kind: str, markers: Markers) -> None:
-        super().__init__(space.mesh, *space.mesh.region(kind, markers))
+    def __init__(self, space: "Space", kind: str, markers: Markers, swap: bool = False) -> None:
+        cells, facets = (part[:, :: -1 if swap else 1] for part in space.mesh.region(kind, markers))
+        super().__init__(space.mesh, cells, facets)
         self._controlled = space.controls(kind, self.cells, self.facets)[..., None]
         self._has_actuators = space.has_actuators
         vertices = self.mesh.cells[self.cells]
@@ -102,7 +105,7 @@ class Space:
         self.has_actuators = isinstance(problem.control, Actuators)
         self.on_boundary = isinstance(problem.control, Boundary)
         # The control has unknowns only where it is declared and the forms use it.
-        subdomain = problem.control.subdomain
+        subdomain = problem._control_tags
         if self.on_boundary:
             used = np.any([mesh.facet_mask(markers) for _, markers in regions], axis=0)
             self._support = used & mesh.facet_mask(subdomain) & mesh.facet_mask(None)

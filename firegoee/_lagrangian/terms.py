@@ -1,6 +1,7 @@
 """A form of (t, x, u, adjoint) and its derivatives, differentiated and compiled once."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from firegoee import _checks
 from firegoee._lagrangian.data import Data
-from firegoee._lagrangian.kernels import Kernel, compile_form, uses
+from firegoee._lagrangian.kernels import Kernel, compile_form
 from firegoee._lagrangian.space import Space, SpacePatch
+from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.polynomials import degree_in
+from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
 
 
@@ -20,12 +24,13 @@ class Derivatives:
     """The kernels of a functional and of its derivatives with respect to (x, u, adjoint)."""
 
     def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
-        self.form, self.symbols = form, symbols
+        self.written, self.symbols = form, symbols
+        self.form = form = along_the_boundary(form, symbols)
         self.is_quadratic = all(
             degree_in(i.integrand(), lambda node: any(node is f for f in symbols.fields)) <= 2
             for i in form.integrals()
         )
-        self.depends_on_time = symbols.t in form.coefficients()
+        self.depends_on_time = any(map(is_temporal, form.coefficients()))
 
     def _along_argument(self, form: ufl.Form, number: int, degree: int = 1) -> ufl.Form:
         symbols = self.symbols
@@ -62,7 +67,9 @@ class Derivatives:
 
     @cached_property
     def has_constant_hessian(self) -> bool:
-        return self.is_quadratic and not uses(self.hessian, self.symbols.t)
+        return self.is_quadratic and not any(
+            is_temporal(source) for kernel in self.hessian for source in kernel.inputs
+        )
 
     @cached_property
     def _bubble_form(self) -> ufl.Form:
@@ -108,9 +115,7 @@ class Term:
                 if id(terminal) in bound:
                     vector, field = bound[id(terminal)]
                     return vector.take(patch.fields[field])
-                return (
-                    np.array([t], float) if terminal is symbols.t else self.data.on(patch, terminal)
-                )
+                return self.data.on(patch, terminal, t)
 
             if len(patch.cells):
                 yield patch, kernel(patch, values)
@@ -126,6 +131,14 @@ class Term:
             for cells in patch.cells.T:
                 total += np.bincount(cells, tensors.ravel(), len(total)) / patch.cells.shape[1]
         return total
+
+    def is_symmetric_in_sides(self, space: Space, t: float, y: np.ndarray) -> bool:
+        kernels = [kernel for kernel in self.derivatives.value if kernel.kind == "interior_facet"]
+        swapped = copy(space)
+        swapped.patch = lambda kind, markers: SpacePatch(space, kind, markers, swap=True)  # type: ignore[method-assign]
+        pairs = zip(*(self._tensors(kernels, each, t, y) for each in (space, swapped)), strict=True)
+        # Cells see a facet's quadrature points alike, since both order its vertices alike.
+        return not any((abs(a - b) > 1e-8 * np.abs(a).max()).any() for (_, a), (_, b) in pairs)
 
     def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         if self.derivatives.is_quadratic and not self.derivatives.depends_on_time:
@@ -150,6 +163,9 @@ class Term:
         return kept["hessian"]
 
     def _hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
+        regions = [space.patch(k.kind, k.markers).positions for k in self.derivatives.hessian]
+        most = sum(positions.size * positions.shape[1] for positions in regions)
+        _checks.within_limit(most, _checks.MAX_INDEX, "The size of an interval's element matrices")
         entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
         for patch, tensors in self._tensors(self.derivatives.hessian, space, t, y):
             rows, columns = np.nonzero(tensors.any(axis=0))  # most blocks are empty

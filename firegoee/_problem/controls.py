@@ -8,19 +8,23 @@ import ufl
 
 from firegoee import _checks
 from firegoee._errors import InputError
-from firegoee._problem.meshes import Markers, as_markers
+from firegoee._problem.meshes import as_markers
 
 
-class ControlSpace:
+class ControlSpace(_checks.SetOnce):
     """Base of the three kinds of control."""
 
-    subdomain: Markers = None
+    _fixed = "lower", "upper", "subdomain", "n"
+    _remedy = "For a bound that changes, give a Constant and assign to that."
+    subdomain: Any = None
 
     def __init__(self, shape: tuple[int, ...], lower: Any, upper: Any) -> None:
         self._shape = shape
         self._components = shape[0] if shape else 1
-        self.lower = lower
-        self.upper = upper
+        self.lower, self.upper = (
+            tuple(bound) if isinstance(bound, list | np.ndarray) and np.iterable(bound) else bound
+            for bound in (lower, upper)
+        )
         self._lower = self._per_component(lower, "lower", -np.inf)
         self._upper = self._per_component(upper, "upper", np.inf)
         for low, high in zip(self._lower, self._upper, strict=True):
@@ -65,7 +69,7 @@ class Distributed(ControlSpace):
 
     def __init__(
         self,
-        subdomain: int | tuple[int, ...] | None = None,
+        subdomain: int | str | tuple[int | str, ...] | None = None,
         *,
         lower: Any = None,
         upper: Any = None,
@@ -80,7 +84,7 @@ class Boundary(ControlSpace):
 
     def __init__(
         self,
-        subdomain: int | tuple[int, ...] | str = "on_boundary",
+        subdomain: int | str | tuple[int | str, ...] = "on_boundary",
         *,
         lower: Any = None,
         upper: Any = None,

@@ -1,6 +1,5 @@
-"""Calling the user's functions, and checking the UFL that they return."""
+"""The user's functions as checked UFL."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,55 +11,43 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.domain import extract_domains
 
-from firegoee._errors import Error, InputError
-from firegoee._problem.meshes import Markers, as_markers, check_tags, tags_of
-from firegoee._problem.symbols import Symbols
+from firegoee._errors import InputError
+from firegoee._problem import vocabulary
+from firegoee._problem.calling import call, nesting_checked, unrelated_mesh
+from firegoee._problem.facets import restricted
+from firegoee._problem.meshes import Markers, as_markers, check_region
+from firegoee._problem.symbols import FunctionSymbol, Symbol, Symbols
 
 _ARGUMENTS = {"dynamics": "t, x, u, v", "terminal_cost": "x"}
 
 
-def call(function: Callable[..., Any], name: str, signature: str, *arguments: Any) -> Any:
-    if not callable(function):
-        raise InputError(f"`{name}` must be a function of ({signature}), not a ready-made value.")
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        raise InputError(f"`{name}` must take the arguments ({signature}).") from None
-    try:
-        return function(*arguments)
-    except Error:
-        raise
-    except Exception as error:
-        if "multiple domains" in str(error).lower():
-            raise _unrelated_mesh(name) from error
-        raise InputError(
-            f"`{name}({signature})` raised {type(error).__name__}: {error}\n"
-            "Its arguments are UFL symbols: use UFL's sin, exp and conditional on them, "
-            "and multiply scalars by a measure such as dx."
-        ) from error
-
-
+@nesting_checked("A form")
 def functional(function: Callable[..., Any], name: str, symbols: Symbols) -> ufl.Form:
     """The user's form as a functional of the symbols, with the adjoint as its test function."""
     signature = _ARGUMENTS.get(name, "t, x, u")
-    x = symbols.coefficient(symbols.element)
-    v = ufl.TestFunction(symbols.space(symbols.element))
-    values = {"t": symbols.t, "x": x, "u": symbols.u, "v": v}
-    form = call(function, name, signature, *(values[key] for key in signature.split(", ")))
-    if not isinstance(form, ufl.Form):
-        raise InputError(
-            f"`{name}` returned {type(form).__name__}, an expression without a measure. "
-            "Return a form: multiply by dx or ds."
-        )
+    space = symbols.space(symbols.element)
+    given = {"t": symbols.t, "x": Symbol(space), "u": symbols.u, "v": ufl.TestFunction(space)}
+    try:
+        form = call(function, name, signature, *(given[key] for key in signature.split(", ")))
+    except InputError as error:
+        if "Can't compute derivative" not in str(error):
+            raise
+        given |= {key: FunctionSymbol(given[key].ufl_function_space()) for key in "xu"}
+        form = call(function, name, signature, *(given[key] for key in signature.split(", ")))
+    vocabulary.check_form(form, f"`{name}`", [given[key] for key in signature.split(", ")])
     _check_domains(extract_domains(form), name, symbols)
     form = remove_complex_nodes(expand_derivatives(form))
-    _check_rank(form, name, (v,) if "v" in signature else ())
-    form = ufl.replace(form, {x: symbols.x, v: symbols.adjoint})
+    _check_rank(form, name, (given["v"],) if "v" in signature else ())
+    own = {"x": symbols.x, "u": symbols.u, "v": symbols.adjoint}
+    form = ufl.replace(form, {given[key]: symbol for key, symbol in own.items()})
     check_data(form, name, symbols)
-    return normalised(form, name, symbols)
+    return normalised(restricted(form, name, symbols), name, symbols)
 
 
-def expression(value: Any, name: str, shape: tuple[int, ...], symbols: Symbols) -> Any:
+@nesting_checked("An expression")
+def expression(
+    value: Any, name: str, shape: tuple[int, ...], symbols: Symbols, timed: bool = False
+) -> Any:
     """A number, sequence or UFL expression as UFL of the given shape; scalars are repeated."""
     value = _plain(value)
     try:
@@ -71,6 +58,7 @@ def expression(value: Any, name: str, shape: tuple[int, ...], symbols: Symbols) 
         raise InputError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
     if not isinstance(value, ufl.core.expr.Expr):
         raise InputError(f"{name} must be an expression, not a form. Leave out the measure.")
+    vocabulary.check_pointwise(value, name, [symbols.t] * timed)
     if shape and not value.ufl_shape:
         value = ufl.as_vector([value] * shape[0])
     if value.ufl_shape != shape:
@@ -89,14 +77,7 @@ def _plain(value: Any) -> Any:
 
 def _check_domains(domains: Any, name: str, symbols: Symbols) -> None:
     if any(domain is not symbols.mesh for domain in domains):
-        raise _unrelated_mesh(name)
-
-
-def _unrelated_mesh(name: str) -> InputError:
-    return InputError(
-        f"{name} refers to a mesh unrelated to the problem's. Build coordinates, normals, "
-        "measures and Functions on the mesh that you pass to Problem."
-    )
+        raise unrelated_mesh(name)
 
 
 def _check_rank(form: ufl.Form, name: str, expected: tuple[Any, ...]) -> None:
@@ -145,11 +126,8 @@ def normalised(form: ufl.Form, name: str, symbols: Symbols) -> ufl.Form:
     """
     degrees: dict[Any, int] = {}
     for integral in form.integrals():
-        kind, markers = region = region_of(integral)
-        if kind not in ("cell", "exterior_facet", "interior_facet"):
-            raise InputError(f"{name} has an integral of type {kind}. Use dx, ds or dS.")
-        if markers:
-            check_tags(markers, tags_of(symbols.mesh, kind), kind, f"`{name}`")
+        region = region_of(integral)
+        check_region(symbols.mesh, *region, f"`{name}`")
         if "quadrature_degree" not in integral.metadata():
             degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
             degrees[region] = max(degrees.get(region, 0), degree)

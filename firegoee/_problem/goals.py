@@ -50,13 +50,15 @@ class TruncatedCost(Quantity):
         return f"TruncatedCost({self.tau!r})"
 
 
-class Goal(Quantity):
+class Goal(Quantity, _checks.SetOnce):
     """The integral of the form `integrand(t, x, u)` from `start` to `end`.
 
     The ends default to the grid's. With `start == end`, or `at`, the goal is the form's value at
     that time. Times are absolute; with `relative=True` they count from the grid's first time,
     so that the goal moves with a controller's horizon.
     """
+
+    _fixed = ("integrand",)
 
     def __init__(
         self,

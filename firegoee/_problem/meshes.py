@@ -1,13 +1,12 @@
-"""Which Firedrake meshes are acceptable, their tags, and reading them from Gmsh files."""
+"""Which Firedrake meshes are acceptable, and their tags."""
 
+from collections.abc import Collection, Mapping
 from numbers import Integral
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
+import numpy as np
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
-from firedrake.petsc import PETSc
 
 from firegoee import _checks
 from firegoee._errors import InputError
@@ -15,15 +14,40 @@ from firegoee._errors import InputError
 Markers = tuple[int, ...] | None  # None is everywhere
 
 
-def as_markers(value: Any, name: str) -> Markers:
+class PhysicalNames(NamedTuple):
+    """Tags by name: `cells` for dx, and `facets` for ds, dS and Dirichlet data."""
+
+    cells: dict[str, int]
+    facets: dict[str, int]
+
+
+def physical_names(mesh: firedrake.MeshGeometry) -> PhysicalNames:
+    """The names of a mesh's physical groups, if `read_mesh` read it."""
+    _checks.instance(mesh, firedrake.MeshGeometry, "`mesh`", "a Firedrake mesh")
+    return PhysicalNames(*map(dict, getattr(mesh, "_firegoee_names", ({}, {}))))
+
+
+def as_markers(value: Any, name: str) -> tuple[Any, ...] | None:
+    """Tags in order, and then names."""
     if value is None or (isinstance(value, str) and value in ("on_boundary", "everywhere")):
         return None
     markers = tuple(value) if isinstance(value, list | tuple | set) else (value,)
-    if not markers or not all(isinstance(marker, Integral) for marker in markers):
+    if not markers or not all(isinstance(marker, Integral | str) for marker in markers):
         raise InputError(
-            f'{name} is {value!r}. Give an integer tag, a tuple of them, or "on_boundary".'
+            f'{name} is {value!r}. Give an integer tag, a name, a tuple of them, or "on_boundary".'
         )
-    return tuple(sorted(int(marker) for marker in markers))
+    names = [marker for marker in markers if isinstance(marker, str)]
+    return (*sorted(int(marker) for marker in markers if marker not in names), *names)
+
+
+def tags_on(mesh: firedrake.MeshGeometry, kind: str, value: Any, user: str) -> Markers:
+    """The "cell" or "facet" tags that `value` gives or names."""
+    if (markers := as_markers(value, f"A tag of {user}")) is None:
+        return None
+    names = physical_names(mesh)[kind != "cell"]
+    tags = [names.get(marker, marker) for marker in markers]
+    check_tags(tags, tagged_points(mesh, kind), kind, user, names)
+    return tuple(sorted(tags))
 
 
 def check_mesh(mesh: Any) -> None:
@@ -50,67 +74,57 @@ def check_mesh(mesh: Any) -> None:
     )
 
 
-def tags_of(mesh: firedrake.MeshGeometry, kind: str) -> list[int]:
-    """The mesh's "cell" or "facet" tags."""
+def _stratum(mesh: firedrake.MeshGeometry, label: str, value: int) -> np.ndarray:
+    plex = mesh.topology_dm
+    size = plex.getStratumSize(label, value)
+    return plex.getStratumIS(label, value).indices.copy() if size else np.zeros(0, dtype=int)
+
+
+def tagged_points(mesh: firedrake.MeshGeometry, kind: str) -> dict[int, np.ndarray]:
+    """For each of the mesh's "cell" or "facet" tags, this rank's DMPlex points that have it."""
     label = CELL_SETS_LABEL if kind == "cell" else FACE_SETS_LABEL
     plex = mesh.topology_dm
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return sorted(set().union(*mesh.comm.allgather(local)))
+    tags = sorted(set().union(*mesh.comm.allgather(local)))
+    return {tag: _stratum(mesh, label, tag) for tag in tags}
 
 
-def check_tags(markers: Markers, available: Any, kind: str, user: str) -> None:
+def check_tags(
+    markers: Collection[Any] | None,
+    available: Collection[int],
+    kind: str,
+    user: str,
+    names: Mapping[str, int] | None = None,
+) -> None:
+    named = {tag: f'{tag} ("{name}")' for name, tag in (names or {}).items()}
     for marker in markers or ():
         if marker not in available:
             noun = "cell" if kind == "cell" else "boundary"
-            listed = ", ".join(map(str, sorted(available))) or "none"
+            listed = ", ".join(named.get(tag, str(tag)) for tag in sorted(available)) or "none"
+            remedy = " Give an integer tag." if isinstance(marker, str) and not named else ""
             raise InputError(
-                f"{user} uses {noun} tag {marker}, which the mesh lacks. "
-                f"The mesh's {noun} tags are: {listed}."
+                f"{user} uses {noun} tag {marker!r}, which the mesh lacks. "
+                f"The mesh's {noun} tags are: {listed}.{remedy}"
             )
 
 
-def read_mesh(path: str | Path) -> firedrake.MeshGeometry:
-    """Read a Gmsh file (format 2.2 or 4.1, text or binary). Physical groups become tags."""
-    path = Path(path)
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the mesh file {path}: {error.strerror}. Check the path."
-        ) from None
-    with TemporaryDirectory() as folder:
-        clean = Path(folder, "mesh.msh")
-        clean.write_bytes(_normalised(content, path))
-        try:
-            mesh = firedrake.Mesh(str(clean))
-        except (PETSc.Error, ValueError) as error:
-            reason = str(error).strip().splitlines()[-1]
-            raise InputError(
-                f"The mesh file {path} is damaged ({reason}). Export it from Gmsh again."
-            ) from None
-    check_mesh(mesh)
-    return mesh
-
-
-def _normalised(content: bytes, path: Path) -> bytes:
-    """The file as PETSc's reader wants it: whole, and text in ASCII with Unix line ends."""
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        content = content.decode("utf-16", errors="replace").encode()
-    content = content.removeprefix(b"\xef\xbb\xbf").lstrip()
-    header = content[:100].split()
-    if len(header) < 3 or header[0] != b"$MeshFormat":
-        raise InputError(
-            f"{path} is empty, truncated or not a Gmsh mesh: it lacks the $MeshFormat header. "
-            "Export it from Gmsh as a .msh file."
-        )
-    if header[1] not in (b"2.2", b"4.1"):
-        version = header[1].decode(errors="replace")
-        raise InputError(f"{path} has Gmsh format {version}. Export it in format 2.2 or 4.1.")
-    if b"$EndElements" not in content:
-        raise InputError(
-            f"The mesh file {path} is truncated: it ends before $EndElements. "
-            "Copy or export it again."
-        )
-    if header[2] == b"0":
-        return b"".join(line.strip() + b"\n" for line in content.splitlines() if line.strip())
-    return content
+def check_region(mesh: firedrake.MeshGeometry, kind: str, markers: Markers, user: str) -> None:
+    """A measure must select something with each of its tags."""
+    tags_on(mesh, kind, markers, user)
+    tagged, measure = (
+        tagged_points(mesh, kind),
+        {"cell": "dx", "exterior_facet": "ds"}.get(kind, "dS"),
+    )
+    outer = _stratum(mesh, "exterior_facets", 1)
+    for tag in markers or [None]:
+        points = np.arange(*mesh.topology_dm.getHeightStratum(kind != "cell"))
+        points = np.intersect1d(points, tagged[tag]) if tag is not None else points
+        if kind != "cell":
+            points = points[np.isin(points, outer) == (kind == "exterior_facet")]
+        if not mesh.comm.allreduce(len(points)):
+            hint = {
+                "ds": "Its facets lie inside the domain: use dS.",
+                "dS": "There is no inner facet: for the boundary, use ds.",
+            }.get(measure, "No cell has that tag.")
+            named = measure if tag is None else f"{measure}({tag})"
+            raise InputError(f"{user} integrates over {named}, which selects nothing. {hint}")

@@ -9,13 +9,14 @@ from ufl.algorithms import extract_coefficients
 
 from firegoee import _checks
 from firegoee._errors import InputError
-from firegoee._problem import forms
+from firegoee._problem import forms, vocabulary
+from firegoee._problem.calling import call
 from firegoee._problem.controls import Boundary, ControlSpace, Distributed
-from firegoee._problem.meshes import Markers, as_markers, check_mesh, check_tags, tags_of
+from firegoee._problem.meshes import Markers, check_mesh, tags_on
 from firegoee._problem.symbols import Symbols
 
 
-class Problem:
+class Problem(_checks.SetOnce):
     """Minimise the integral of `cost` over time, plus `terminal_cost`, subject to
 
         (capacity * dx/dt, v) + dynamics(t, x, u, v) = 0   for all v.
@@ -29,8 +30,8 @@ class Problem:
     initial
         A number, UFL expression or `Function`. A `Function` may be on any mesh of the domain.
     dirichlet
-        Boundary marker -> number, expression or function of `t`. For a system, a sequence gives
-        one value per component, and None leaves a component free. Later entries win on overlaps.
+        Boundary tag or name -> number, expression or function of `t`. For a system, a sequence
+        gives one value per component, and None leaves one free. Later entries win on overlaps.
     control
         `Distributed` (the default), `Boundary` or `Actuators`.
     element
@@ -39,6 +40,9 @@ class Problem:
         A positive weight on the time derivative: a number, an expression (a vector for one
         weight per component), or a mapping from cell tags to those.
     """
+
+    _fixed = "mesh", "dynamics", "cost", "terminal_cost", "control"
+    _remedy = "Make a new one; for a parameter that changes, use a Constant."
 
     def __init__(
         self,
@@ -83,6 +87,7 @@ class Problem:
                     f"{name} has shape {state.ufl_shape}; it must have the state's, "
                     f"{self._symbols.shape}."
                 )
+            vocabulary.check_function(state, name)
             forms.check_data(state, name, self._symbols)
             return state
         return forms.expression(state, name, self._symbols.shape, self._symbols)
@@ -94,15 +99,14 @@ class Problem:
         conditions = []
         for key, value in dirichlet.items():
             name = f"The Dirichlet value on {key!r}"
-            markers = as_markers(key, "A Dirichlet marker")
-            check_tags(markers, tags_of(self.mesh, "facet"), "facet", "`dirichlet`")
+            markers = tags_on(self.mesh, "facet", key, "`dirichlet`")
             if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-                value = forms.call(value, f"dirichlet[{key!r}]", "t", symbols.t)
+                value = call(value, f"dirichlet[{key!r}]", "t", symbols.t)
             free = set()
             if isinstance(value, list | tuple):
                 free = {i for i, entry in enumerate(value) if entry is None}
                 value = [0 if entry is None else entry for entry in value]
-            value = forms.expression(value, name, symbols.shape, symbols)
+            value = forms.expression(value, name, symbols.shape, symbols, timed=True)
             conditions += [
                 (markers, i, value[i] if symbols.shape else value)
                 for i in range(symbols.components)
@@ -113,8 +117,7 @@ class Problem:
     def _capacities(self, capacity: Any) -> dict[Markers, Any]:
         by_markers = {}
         for key, value in capacity.items() if isinstance(capacity, Mapping) else [(None, capacity)]:
-            markers = as_markers(key, "A key of `capacity`")
-            check_tags(markers, tags_of(self.mesh, "cell"), "cell", "`capacity`")
+            markers = tags_on(self.mesh, "cell", key, "`capacity`")
             by_markers[markers] = forms.expression(
                 value, "The capacity", self._symbols.shape, self._symbols
             )
@@ -123,7 +126,7 @@ class Problem:
     def _check_control(self) -> None:
         control, u = self.control, self._symbols.u
         kind = "facet" if isinstance(control, Boundary) else "cell"
-        check_tags(control.subdomain, tags_of(self.mesh, kind), kind, "The control")
+        self._control_tags = tags_on(self.mesh, kind, control.subdomain, "The control")
         for bound in control._lower + control._upper:
             if bound is not None:
                 forms.expression(bound, "A bound on the control", (), self._symbols)
@@ -134,7 +137,8 @@ class Problem:
         in_dynamics, in_cost = map(measures_with_control, (self._dynamics, self._cost))
         if not in_dynamics:
             raise InputError(
-                "The dynamics never use the control u. Add its effect, such as `- u * v * dx`."
+                "The dynamics never use the control u. Add its effect, such as `- u * v * dx`. "
+                "For a control of the boundary value, add `penalty * (x - u) * v * ds`."
             )
         if not in_cost and not control._bounded:
             raise InputError(

@@ -7,16 +7,35 @@ import firedrake
 import ufl
 
 from firegoee._errors import InputError
-from firegoee._problem.controls import Actuators, ControlSpace
+from firegoee._problem.controls import Actuators, Boundary, ControlSpace
 
 
-class _Symbol(ufl.Coefficient):
+class Symbol(ufl.Coefficient):
     """Refuses `float(t)`, which on a Constant would freeze time and on a Coefficient would hang."""
 
     def evaluate(self, *unused: Any) -> Any:
         raise TypeError("a UFL symbol has no numerical value")
 
     __float__ = evaluate
+
+
+class Time(Symbol):
+    pass
+
+
+class FunctionSymbol(Symbol, firedrake.Function):
+    """Passes for a Function with Firedrake's `derivative`, which takes nothing else."""
+
+    subfunctions = ()
+
+    def __init__(self, space: ufl.FunctionSpace) -> None:
+        ufl.Coefficient.__init__(self, space)
+
+    def function_space(self) -> ufl.FunctionSpace:
+        return self.ufl_function_space()
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"a UFL symbol has no attribute {name!r}")
 
 
 class Symbols:
@@ -31,7 +50,8 @@ class Symbols:
         self.shape: tuple[int, ...] = self.space(self.element).value_shape
         self.components = self.shape[0] if self.shape else 1
         self.has_actuators = isinstance(control, Actuators)
-        self.t = self.coefficient(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0))
+        self.on_boundary = isinstance(control, Boundary)
+        self.t = Time(self.space(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0)))
         self.x = self.coefficient(self.lagrange(self.shape))
         self.u = self.coefficient(self.lagrange(control._shape, 0 if self.has_actuators else 1))
         self.adjoint = self.coefficient(self.lagrange(self.shape))
@@ -51,7 +71,7 @@ class Symbols:
         return ufl.FunctionSpace(self.mesh, element)
 
     def coefficient(self, element: Any) -> ufl.Coefficient:
-        return _Symbol(self.space(element))
+        return Symbol(self.space(element))
 
 
 def _checked(element: Any, mesh: firedrake.MeshGeometry) -> Any:

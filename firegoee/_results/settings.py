@@ -33,7 +33,7 @@ def describe(controller: Controller, plant: Plant) -> dict[str, Any]:
         "plant substeps": plant.substeps,
     }
     if isinstance(controller.goal, Goal):
-        form = model_of(controller.problem).goal_term(controller.goal).derivatives.form
+        form = model_of(controller.problem).goal_term(controller.goal).derivatives.written
         settings["goal integrand"] = _fingerprint(controller.problem, [form])
     if guess := controller._task.guess:
         settings["guess"] = _fingerprint(controller.problem, guess.identity())
@@ -67,7 +67,12 @@ def _parts(problem: Problem) -> dict[str, str]:
         "initial state": initial if isinstance(initial, list) else [initial],
         "Dirichlet data": [item for condition in problem._dirichlet for item in condition],
         "capacity": [item for pair in problem._capacity.items() for item in pair],
-        "control": [type(control).__name__, control.subdomain, *control._lower, *control._upper],
+        "control": [
+            type(control).__name__,
+            problem._control_tags,
+            *control._lower,
+            *control._upper,
+        ],
     }
     return {"mesh": link(problem.mesh).mesh.fingerprint} | {
         name: _fingerprint(problem, items) for name, items in parts.items()

@@ -1,5 +1,7 @@
 """Recognising problems that cannot be solved, and naming the cause."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import sparse
 
@@ -7,6 +9,8 @@ from firegoee import _parallel
 from firegoee._errors import InputError
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._lagrangian.terms import Term
+from firegoee._problem.vocabulary import kinks
 from firegoee._solvers.factor import Factor, Singular, symmetric_lu
 from firegoee._solvers.scaling import diagonals
 
@@ -70,6 +74,22 @@ def singular_steps(lagrangian: TapedFunctional) -> str:
             found.append(" " + singular_interval(t - block.share.k, t))
             break
     return "".join(_parallel.joined(found)[:1])
+
+
+def kinks_of(terms: Mapping[str, Term]) -> str:
+    """A sentence on the forms' kinks, if they have any."""
+    found = [
+        f"{kink} in `{name}`"
+        for name, term in terms.items()
+        for symbols in [term.derivatives.symbols]
+        for kink in kinks(term.derivatives.form, {"x": symbols.x, "u": symbols.u})
+    ]
+    if not found:
+        return ""
+    return (
+        f" Newton's method needs smooth forms, and may have met a kink: {', '.join(found)}. "
+        "Round it off, as in sqrt(x**2 + 1e-4) for abs(x)."
+    )
 
 
 def singular_interval(start: float, end: float) -> str:

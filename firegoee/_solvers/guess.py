@@ -16,6 +16,7 @@ from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import LagrangianShare
 from firegoee._lagrangian.nodal import NodalExpression, on_control
 from firegoee._problem import forms
+from firegoee._problem.calling import call
 from firegoee._problem.problem import Problem
 from firegoee._problem.symbols import Symbols
 from firegoee._solvers.solution import Solution, Values
@@ -79,9 +80,9 @@ class ControlGuess(Guess):
         self._symbols, self._function = symbols, None
         if callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form):
             try:
-                value = forms.call(value, "guess", "t", symbols.t)
+                value = call(value, "guess", "t", symbols.t)
             except InputError:  # it may be plain Python, which needs numbers
-                self._function, value = value, forms.call(value, "guess", "t", 0.0)
+                self._function, value = value, call(value, "guess", "t", 0.0)
         self._components = self._parsed(value)
 
     def identity(self) -> list[Any]:
@@ -89,14 +90,14 @@ class ControlGuess(Guess):
 
     def _parsed(self, value: Any) -> list[NodalExpression]:
         shape = self._symbols.u.ufl_shape
-        control = forms.expression(value, "`guess`", shape, self._symbols)
+        control = forms.expression(value, "`guess`", shape, self._symbols, timed=True)
         return [NodalExpression(part, self._symbols) for part in (control if shape else [control])]
 
     def _controls(self, discretisation: Discretisation) -> list[np.ndarray]:
         controls, parts = [], [self._components] * len(discretisation.grid.times[1:])
         if self._function is not None:
             times = discretisation.grid.times[1:]
-            parts = [self._parsed(forms.call(self._function, "guess", "t", t)) for t in times]
+            parts = [self._parsed(call(self._function, "guess", "t", t)) for t in times]
         data = Data({part.expression for each in parts for part in each}, self._symbols.mesh)
         with _parallel.failing_together():
             for index, step in zip(discretisation.indices, discretisation.intervals, strict=True):

@@ -53,6 +53,7 @@ def minimise(discretisation: Discretisation, options: Options, guess: Guess | No
         newton.run()
     except SolverError as error:
         message = str(error) + diagnosis.singular_steps(lagrangian)
+        message += diagnosis.kinks_of(discretisation.model.terms)
         iterate = Solution(newton, perf_counter() - began)
         raise SolverError(message, newton.history, iterate) from None
     if options.report and _parallel.is_root():

@@ -6,7 +6,7 @@ from scipy import sparse
 from firegoee._errors import SolverError
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.model import Model
-from firegoee._solvers.diagnosis import is_nearly_singular, singular_interval
+from firegoee._solvers.diagnosis import is_nearly_singular, kinks_of, singular_interval
 from firegoee._solvers.factor import Factor, Singular
 
 _MAX_ITERATIONS = 100
@@ -43,7 +43,7 @@ class Stepper:
                 break
         raise SolverError(
             f"The plant's Newton iteration did not converge on [{t - self.k:g}, {t:g}]. "
-            "Give the plant more substeps."
+            f"Give the plant more substeps.{kinks_of({'dynamics': self.model.dynamics})}"
         )
 
     def _residual(self, y: np.ndarray, t: float, inflow: np.ndarray) -> np.ndarray:

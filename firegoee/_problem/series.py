@@ -1,0 +1,208 @@
+"""Tables of values over time."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import finat.ufl
+import firedrake
+import numpy as np
+import ufl
+from pyadjoint import stop_annotating
+from ufl.algorithms import extract_coefficients, extract_type
+
+from firegoee._errors import InputError
+from firegoee._problem.symbols import Symbol, Time
+
+
+class Table(NamedTuple):
+    """What a series holds at one moment. It never changes."""
+
+    times: np.ndarray
+    values: Any  # an array with a row per time, or a list of Functions
+    hold: bool
+
+    def rows(self, t: float) -> list[tuple[float, int]]:
+        """The weights and numbers of the rows that make up the value at `t`."""
+        times, last = self.times, len(self.times) - 1
+        if self.hold:  # round-off must not carry an interval's end into the next row
+            t -= 1e-11 * (times[-1] - times[0]) / max(last, 1) + 64 * np.spacing(abs(t))
+        after = int(np.searchsorted(times, t))
+        if self.hold or not 0 < after <= last:
+            return [(1.0, max(after - 1, 0))]
+        share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
+        return [(1 - share, after - 1), (share, after)]
+
+    def at(self, t: float) -> Any:
+        return sum(weight * self.values[row] for weight, row in self.rows(t))
+
+
+class Series:
+    """Values over time: numbers, rows of numbers, or Functions in one space.
+
+    `series(t)` is UFL. It is linear between the `times`, or with `hold` it is `values[i]` on
+    `(times[i], times[i + 1]]`, and it is constant beyond the ends. The values are copied.
+    """
+
+    def __init__(self, times: Any, values: Any, *, hold: bool = False) -> None:
+        self._table = _checked(times, values, bool(hold))
+
+    def assign(self, times: Any, values: Any) -> None:
+        """Replace the table by one of any length. Nothing is compiled again."""
+        table = _checked(times, values, self._table.hold)
+        if _kind(table) != _kind(self._table):
+            raise InputError(
+                "A Series keeps the shape of its values, and the space of its Functions. "
+                "Make a new Series and a new Problem for others."
+            )
+        self._table = table
+
+    def __call__(self, t: Any) -> Any:
+        """For a number, the value itself."""
+        if isinstance(t, Real):
+            return self._table.at(float(t))
+        if not isinstance(t, ufl.core.expr.Expr) or t.ufl_shape:
+            raise InputError(f"A Series takes the time t, not {type(t).__name__}.")
+        coefficients = extract_coefficients(t)
+        times = [c for c in coefficients if isinstance(c, Time)]
+        if times and (len(coefficients) > 1 or extract_type(t, ufl.classes.GeometricQuantity)):
+            raise _not_time()
+        if times:
+            return Lookup(self, t, times[0])
+        if any(isinstance(c, Symbol) for c in coefficients):
+            raise _not_time()
+        return _written_out(self._table, t, 0, len(self._table.times) + 1)
+
+    def __repr__(self) -> str:
+        times = self._table.times
+        return f"<Series of {len(times)} rows on [{times[0]:g}, {times[-1]:g}]>"
+
+
+def _not_time() -> InputError:
+    return InputError(
+        "A Series takes t, or an expression of t and Constants such as t - delay. For a table "
+        "over the state or over space, fit a smooth expression or use a Function."
+    )
+
+
+class Lookup(Symbol):
+    """A series' value in a form. The kernels get it like a Constant or a Function."""
+
+    def __init__(self, series: Series, argument: Any, time: Time) -> None:
+        self.series, self.argument, self.time = series, argument, time
+        mesh, kind = time.ufl_function_space().ufl_domain(), _kind(series._table)
+        if isinstance(kind, tuple):
+            element = finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0)
+            element = finat.ufl.VectorElement(element, dim=kind[0]) if kind else element
+            kind = ufl.FunctionSpace(mesh, element)
+        super().__init__(kind)
+
+    @property
+    def table(self) -> Table:
+        return self.series._table
+
+    def moment(self, t: float, constants: dict[Any, np.ndarray]) -> float:
+        """The argument's value."""
+        if self.argument is self.time:
+            return t
+        used = extract_type(self.argument, firedrake.Constant)
+        values = {c: _literal(constants[c].reshape(c.ufl_shape)) for c in used}
+        return float(ufl.replace(self.argument, values | {self.time: ufl.as_ufl(float(t))}))
+
+
+def is_temporal(terminal: Any) -> bool:
+    return isinstance(terminal, Time | Lookup)
+
+
+def _literal(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(float(value))
+    return value
+
+
+def _written_out(table: Table, t: Any, first: int, stop: int) -> Any:
+    """Plain UFL for a time loop of the user's own. Piece i ends at `times[i]`."""
+    times = table.times
+    if stop - first > 1:
+        middle = (first + stop) // 2
+        sides = _written_out(table, t, first, middle), _written_out(table, t, middle, stop)
+        return ufl.conditional(ufl.le(t, times[middle - 1]), *sides)
+    before = _literal(table.values[max(first - 1, 0)])
+    if table.hold or not 0 < first < len(times):
+        return before
+    share = (t - times[first - 1]) / (times[first] - times[first - 1])
+    return (1 - share) * before + share * _literal(table.values[first])
+
+
+def _kind(table: Table) -> Any:
+    first = table.values[0]
+    return first.function_space() if isinstance(first, firedrake.Function) else first.shape
+
+
+def _checked(times: Any, values: Any, hold: bool) -> Table:
+    times, values = _rows(times, "times"), _rows(values, "values")
+    if len(times) != len(values):
+        short = "value" if len(values) < len(times) else "time"
+        raise InputError(
+            f"A Series has {len(times)} times and {len(values)} values: row "
+            f"{min(len(times), len(values))} lacks a {short}."
+        )
+    times = _numbers(times, "time", 0)
+    if len(stalls := np.flatnonzero(np.diff(times) <= 0)):
+        row = stalls[0] + 1
+        raise InputError(
+            f"A Series' times must increase, but row {row} has {times[row]:g} after "
+            f"{times[row - 1]:g}. Sort the rows and remove repeats."
+        )
+    if isinstance(values[0], firedrake.Function):
+        return Table(times, _functions(values), hold)
+    return Table(times, _numbers(values, "value", 1), hold)
+
+
+def _rows(column: Any, name: str) -> Any:
+    """By position, whatever index a pandas column has."""
+    if hasattr(column, "__array__") and not isinstance(column, ufl.core.expr.Expr):
+        column = np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else column
+        column = np.asarray(column)
+    is_listed = isinstance(column, Sequence) and not isinstance(column, str | bytes)
+    if not (is_listed or (isinstance(column, np.ndarray) and column.ndim)) or not len(column):
+        raise InputError(
+            f"A Series needs its {name} as a list, array or column with a row or more."
+        )
+    return column
+
+
+def _numbers(rows: Any, name: str, most_axes: int) -> np.ndarray:
+    is_plain = isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
+    for row, entry in enumerate(rows[:1] if is_plain else rows):
+        parts = entry if isinstance(entry, list | tuple | np.ndarray) and most_axes else [entry]
+        is_number = [
+            isinstance(part, Real | np.bool_) and not isinstance(part, np.timedelta64)
+            for part in parts
+        ]
+        if not (is_number and all(is_number)):
+            raise InputError(
+                f"Row {row} of a Series has the {name} {entry!r:.60}, which is not a number. "
+                "Convert text, dates and gaps to numbers first."
+            )
+        if (parts is entry or np.ndim(rows[0])) and np.shape(entry) != np.shape(rows[0]):
+            raise InputError(f"Row {row} of a Series has another length than row 0.")
+    array = np.array(rows, dtype=float)
+    if len(gaps := np.flatnonzero(~np.isfinite(array.reshape(len(array), -1)).all(axis=1))):
+        raise InputError(
+            f"Row {gaps[0]} of a Series has a NaN or infinite {name}. Fill or drop it."
+        )
+    return array
+
+
+def _functions(rows: Any) -> list[firedrake.Function]:
+    space = rows[0].function_space()
+    for row, entry in enumerate(rows):
+        if not isinstance(entry, firedrake.Function) or entry.function_space() != space:
+            raise InputError(f"Row {row} of a Series is not a Function in the space of row 0.")
+        if len(entry.subfunctions) > 1 or entry.ufl_element().family() == "Real":
+            raise InputError("A Series cannot hold mixed or Real Functions. Give parts or numbers.")
+        if space.comm.allreduce(not np.isfinite(entry.dat.data_ro).all()):
+            raise InputError(f"Row {row} of a Series has NaN or infinite values. Fill or drop it.")
+    with stop_annotating():
+        return [entry.copy(deepcopy=True) for entry in rows]
