@@ -4,12 +4,15 @@ The names listed here, with `firegoee.plots` and `firegoee.models`, are the publ
 They load on first use, so that the command line starts without Firedrake.
 """
 
+import re
 import warnings
-from importlib import import_module
+from functools import cache
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from firegoee._errors import Error, InputError, SolverError, StorageError
+from firegoee._errors import warn as _warn
 
 if TYPE_CHECKING:
     from firegoee._api import *  # noqa: F403
@@ -34,6 +37,7 @@ __all__ = [  # noqa: F405
     "Plant",
     "Problem",
     "Run",
+    "Series",
     "Solution",
     "SolverError",
     "StorageError",
@@ -42,6 +46,7 @@ __all__ = [  # noqa: F405
     "closed_loop",
     "estimate",
     "load",
+    "physical_names",
     "read_mesh",
     "reduced_functional",
     "save",
@@ -49,6 +54,7 @@ __all__ = [  # noqa: F405
 ]
 
 
+_FIREDRAKE, _OLDEST = (2026, 10), (2026, 0)
 _HOW_TO_GET_FIREDRAKE = (
     "firegoee needs Firedrake, which this Python cannot import. Activate a Firedrake environment, "
     "use the Docker image firedrakeproject/firedrake-vanilla-default, or run `make firedrake` in "
@@ -63,6 +69,23 @@ def _has_firedrake() -> bool:
         return False
 
 
+@cache
+def _check_firedrake() -> None:
+    """We call its form compiler and read its meshes' internals, which releases change."""
+    if not _has_firedrake():
+        raise ImportError(_HOW_TO_GET_FIREDRAKE)
+    try:
+        found = metadata.version("firedrake")
+    except metadata.PackageNotFoundError:
+        found = "of unknown version"
+    release = tuple(map(int, re.findall(r"\d+", found)[:2]))
+    supported = "firegoee supports Firedrake {}.{}".format(*_FIREDRAKE)
+    if release and release < _OLDEST:
+        raise ImportError(f"{supported}, and cannot work with Firedrake {found}. Upgrade it.")
+    if release != _FIREDRAKE:
+        _warn(f"{supported}, and is untested with Firedrake {found}. Run its tests.")
+
+
 if not _has_firedrake():  # only a warning, so that `firegoee --help` still works
     warnings.warn(_HOW_TO_GET_FIREDRAKE, stacklevel=2)
 
@@ -72,8 +95,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"firegoee.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'firegoee' has no attribute {name!r}")
-    if not _has_firedrake():
-        raise ImportError(_HOW_TO_GET_FIREDRAKE)
+    _check_firedrake()
     return getattr(import_module("firegoee._api"), name)
 
 

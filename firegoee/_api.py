@@ -6,14 +6,16 @@ from firegoee._adaptivity.records import Adaptation
 from firegoee._estimator.estimate import Estimate, estimate
 from firegoee._grid.grid import Grid
 from firegoee._lagrangian.stock import reduced_functional
+from firegoee._meshfiles.reading import read_mesh
 from firegoee._mpc.controller import Controller
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.plant import Plant
 from firegoee._mpc.run import Run
 from firegoee._problem.controls import Actuators, Boundary, Distributed
 from firegoee._problem.goals import FullCost, Goal, TruncatedCost
-from firegoee._problem.meshes import read_mesh
+from firegoee._problem.meshes import physical_names
 from firegoee._problem.problem import Problem
+from firegoee._problem.series import Series
 from firegoee._results.running import closed_loop, save
 from firegoee._results.saved import load
 from firegoee._solvers.solution import Solution

@@ -18,6 +18,7 @@ try:
     complete = all(
         requirement.specifier.contains(metadata.version(requirement.name), prereleases=True)
         for requirement in map(Requirement, wanted)
+        if not requirement.marker or requirement.marker.evaluate()
     )
 except metadata.PackageNotFoundError:
     complete = False

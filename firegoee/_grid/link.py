@@ -13,8 +13,8 @@ from pyadjoint import no_annotations
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError
 from firegoee._grid import simplices
-from firegoee._grid.mesh import Mesh, root_mesh
-from firegoee._problem.meshes import check_mesh, tags_of
+from firegoee._grid.mesh import Mesh, check_cells, root_mesh
+from firegoee._problem.meshes import check_mesh, tagged_points
 
 # Dropped Firedrake meshes are cyclic garbage, whose size Python's collector does not see.
 _EXPORTS_PER_COLLECTION = 32
@@ -30,6 +30,7 @@ class Link:
     def __init__(self, source: firedrake.MeshGeometry, twin: Mesh | None = None) -> None:
         self.source = source
         self.coordinates = source.coordinates.dat.data_ro.copy()
+        self._tags = [tagged_points(source, kind) for kind in ("cell", "facet")]
         space = source.coordinates.function_space()
         nodes = space.cell_node_map().values
         numbers = space.dof_dset.scalar_lgmap.indices
@@ -37,8 +38,9 @@ class Link:
         points = self._gathered(self.coordinates.reshape(-1, source.geometric_dimension))
         self._node_order = simplices.row_order(points)
         points = points[self._node_order]
-        _check_points(points)
         cells = simplices.inverse_permutation(self._node_order)[self._gathered(numbers[nodes])]
+        if twin is None:
+            check_cells(points, cells)
         self.cell_order = simplices.row_order(np.sort(cells, axis=1))
         if twin is not None:
             self.cell_order = self.cell_order[
@@ -59,26 +61,37 @@ class Link:
         return self._gathered(rows[: self.source.cell_set.size])[self.cell_order]
 
     def _twin(self, points: np.ndarray, cells: np.ndarray) -> Mesh:
+        source, local = self.source, np.argsort(cells, axis=1)
+        cell_tags = {
+            tag: self.by_cell(np.isin(source.cell_closure[:, -1], tagged))
+            for tag, tagged in self._tags[0].items()
+        }
+        facet_tags = {
+            tag: np.take_along_axis(self.by_cell(np.isin(_facet_points(source), tagged)), local, 1)
+            for tag, tagged in self._tags[1].items()
+        }
+        return root_mesh(points, np.sort(cells, axis=1), cell_tags, facet_tags)
+
+    def is_current(self) -> bool:
+        """Whether the Firedrake mesh still has the coordinates and tags of its twin."""
         source = self.source
-        cell_tags, facet_tags = {}, {}
-        for tag in tags_of(source, "cell"):
-            mask = np.zeros(source.cell_set.total_size, dtype=bool)
-            mask[source.cell_subset(tag).indices] = True
-            cell_tags[tag] = self.by_cell(mask)
-        local = np.argsort(cells, axis=1)
-        for tag in tags_of(source, "facet"):
-            tagged = source.topology_dm.getStratumIS(FACE_SETS_LABEL, tag)
-            mask = np.isin(_facet_points(source), tagged.indices if tagged else [])
-            facet_tags[tag] = np.take_along_axis(self.by_cell(mask), local, axis=1)
-        mesh = root_mesh(points, np.sort(cells, axis=1), cell_tags, facet_tags)
-        if not mesh.volumes.min() > 0:
-            raise InputError("The mesh has a cell without volume. Mesh the domain again.")
-        return mesh
+        is_same = np.array_equal(self.coordinates, source.coordinates.dat.data_ro)
+        for kind, old in zip(("cell", "facet"), self._tags, strict=True):
+            new = tagged_points(source, kind)
+            is_same &= old.keys() == new.keys() and all(np.array_equal(old[t], new[t]) for t in old)
+        return not source.comm.allreduce(not is_same)
+
+    def check_current(self, user: str) -> None:
+        if not self.is_current():
+            raise InputError(
+                f"The mesh's coordinates or tags have changed since the {user} was made. "
+                f"Make a new {user}."
+            )
 
     @property
     def serial(self) -> "Link":
         """A link to the same mesh whose Firedrake side lives on this rank alone."""
-        return self if self.source.comm.size == 1 else export(self.mesh)
+        return self if self.source.comm.size == 1 and self.is_current() else export(self.mesh)
 
     @no_annotations
     def function(self, element: Any, values: np.ndarray, name: str) -> firedrake.Function:
@@ -117,16 +130,6 @@ class Link:
         return self._finer[times]
 
 
-def _check_points(points: np.ndarray) -> None:
-    if not np.isfinite(points).all():
-        raise InputError("The mesh has NaN or infinite coordinates. Mesh the domain again.")
-    if (points[1:] == points[:-1]).all(axis=1).any():
-        raise InputError(
-            "The mesh has two vertices at one place, so its parts are not joined. "
-            "Merge them (in Gmsh: Coherence)."
-        )
-
-
 def _facet_points(source: firedrake.MeshGeometry) -> np.ndarray:
     """DMPlex points of each cell's facets, facet i opposite vertex i."""
     vertices = source.geometric_dimension + 1
@@ -135,12 +138,10 @@ def _facet_points(source: firedrake.MeshGeometry) -> np.ndarray:
 
 
 def link(source: firedrake.MeshGeometry) -> Link:
-    """The link of a user's mesh, made again if the mesh has been moved."""
+    """The link of a user's mesh, made again if the mesh has been moved or tagged."""
     known = getattr(source, "_firegoee_link", None)
-    if known is not None:
-        moved = not np.array_equal(known.coordinates, source.coordinates.dat.data_ro)
-        if not source.comm.allreduce(moved):
-            return known
+    if known is not None and known.is_current():
+        return known
     check_mesh(source)
     return Link(source)
 
@@ -148,22 +149,41 @@ def link(source: firedrake.MeshGeometry) -> Link:
 @no_annotations
 def export(mesh: Mesh) -> Link:
     """The link to a Firedrake mesh with these cells and tags, on this rank alone."""
-    if mesh.exported is not None:
+    if mesh.exported is not None and mesh.exported.is_current():
         return mesh.exported
     if next(_exports) % _EXPORTS_PER_COLLECTION == 0:
         gc.collect()
-    comm = _parallel.space_comm()
-    cells = mesh.cells.copy()
-    # DMPlex wants a consistent orientation, which for tetrahedra is the left-handed one.
-    flip = (np.linalg.det(mesh.corners[:, 1:] - mesh.corners[:, :1]) < 0) != (mesh.dimension == 3)
-    cells[flip, :2] = cells[flip, 1::-1]
-    plex = plex_from_cell_list(mesh.dimension, cells, mesh.points, comm)
-    for tag in mesh.root.cell_tags:
-        for cell in np.flatnonzero(mesh.cell_mask((tag,))):
-            plex.setLabelValue(CELL_SETS_LABEL, cell, tag)
-    for tag in mesh.root.facet_tags:
-        for vertices in len(cells) + mesh.facet_vertices(*np.nonzero(mesh.facet_mask((tag,)))):
-            facet = vertices if mesh.dimension == 1 else plex.getFullJoin(vertices.tolist())
-            plex.setLabelValue(FACE_SETS_LABEL, facet[0], tag)
-    mesh.exported = Link(firedrake.Mesh(plex, comm=comm), mesh)
+    cell_tags = {tag: np.flatnonzero(mesh.cell_mask((tag,))) for tag in mesh.root.cell_tags}
+    facet_tags = {
+        tag: mesh.facet_vertices(*np.nonzero(mesh.facet_mask((tag,))))
+        for tag in mesh.root.facet_tags
+    }
+    source = firedrake_mesh(mesh.points, mesh.cells, cell_tags, facet_tags, _parallel.space_comm())
+    mesh.exported = Link(source, mesh)
     return mesh.exported
+
+
+@no_annotations
+def firedrake_mesh(
+    points: np.ndarray,
+    cells: np.ndarray,
+    cell_tags: dict[int, np.ndarray],
+    facet_tags: dict[int, np.ndarray],
+    comm: Any,
+) -> firedrake.MeshGeometry:
+    """Tags list cells by number and facets by their vertices. The first rank's arrays count."""
+    dimension, cells = points.shape[1], cells.copy()
+    # DMPlex wants a consistent orientation, which for tetrahedra is the left-handed one.
+    flip = (np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0) != (dimension == 3)
+    cells[flip, :2] = cells[flip, 1::-1]
+    plex = plex_from_cell_list(dimension, cells, points, comm)
+    for label, tags in ((CELL_SETS_LABEL, cell_tags), (FACE_SETS_LABEL, facet_tags)):
+        if tags:
+            plex.createLabel(label)
+        for tag, members in tags.items() if comm.rank == 0 else ():
+            for point in members.tolist():
+                if label == FACE_SETS_LABEL:
+                    vertices = [len(cells) + vertex for vertex in point]
+                    (point,) = vertices if dimension == 1 else plex.getFullJoin(vertices)
+                plex.setLabelValue(label, point, tag)
+    return firedrake.Mesh(plex, comm=comm)

@@ -16,6 +16,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._problem.meshes import Markers, check_tags
 
@@ -138,6 +139,30 @@ def facet_pairs(cells: np.ndarray) -> np.ndarray:
     order = simplices.row_order(facets)
     shared = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
     return np.stack([order[shared], order[shared + 1]], axis=1)
+
+
+def check_cells(points: np.ndarray, cells: np.ndarray) -> None:
+    """Refuse what is not a conforming mesh, as far as neighbouring cells show it."""
+    if not np.isfinite(points).all():
+        raise InputError("The mesh has NaN or infinite coordinates. Mesh the domain again.")
+    if len(np.unique(points, axis=0)) < len(points):
+        raise InputError(
+            "The mesh has two vertices at one place, so its parts are not joined. "
+            "Merge them (in Gmsh: Coherence)."
+        )
+    cells = np.sort(cells, axis=1)
+    corners = points[cells]
+    signs = np.sign(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    if not signs.all() or not np.diff(cells, axis=1).all():
+        raise InputError("The mesh has a cell without volume. Mesh the domain again.")
+    # Neighbours lie on opposite sides of their facet, and no facet has a third.
+    pairs = facet_pairs(cells)
+    sides = (signs[:, None] * (-1) ** np.arange(cells.shape[1])).ravel()[pairs]
+    if (sides[:, 0] == sides[:, 1]).any() or len(np.unique(pairs)) < pairs.size:
+        raise InputError(
+            "The mesh has cells that overlap. Mesh the domain again; if it comes from a Gmsh file "
+            "with cells in several groups, read it with firegoee.read_mesh."
+        )
 
 
 def digest(*parts: Any) -> str:
