@@ -170,8 +170,9 @@ class Grid:
         )
 
 
-def check_grid(grid: object) -> None:
+def check_grid(grid: Grid) -> None:
     _checks.instance(grid, Grid, "`grid`", "a Grid(mesh, times)")
+    grid._base.check_current("Grid")
 
 
 def rounded_step(length: float) -> float:

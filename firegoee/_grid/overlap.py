@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import cKDTree
 
 from firegoee._errors import InputError
@@ -126,18 +127,39 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells[best], coordinates[best]
 
 
+def _hosts(source: Mesh, target: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """For each vertex of `target`: a cell of `source` that holds it, and its coordinates there."""
+    if not related(source, target):
+        return locate(source, target.points)
+    corners, cells, target_cells = overlap(source, target)
+    piece, local, _ = np.nonzero(
+        (target.corners[target_cells][:, :, None] == corners[:, None]).all(axis=3)
+    )
+    hosts = np.empty(len(target.points), dtype=int)
+    hosts[target.cells[target_cells[piece], local]] = cells[piece]
+    return hosts, source.barycentric(hosts, target.points[:, None])[:, 0]
+
+
 def interpolate(values: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """P1 values, one row per vertex of `source`, at the vertices of `target`."""
     if source is target:
         return values
-    if related(source, target):
-        corners, cells, target_cells = overlap(source, target)
-        piece, local, _ = np.nonzero(
-            (target.corners[target_cells][:, :, None] == corners[:, None]).all(axis=3)
-        )
-        hosts = np.empty(len(target.points), dtype=int)
-        hosts[target.cells[target_cells[piece], local]] = cells[piece]
-        weights = source.barycentric(hosts, target.points[:, None])[:, 0]
-    else:
-        hosts, weights = locate(source, target.points)
+    hosts, weights = _hosts(source, target)
     return np.einsum("vi,vic->vc", weights, values[source.cells[hosts]])
+
+
+def lie_on(simplices: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
+    """Which vertices of `target` lie on these cells or facets of `source`."""
+    if simplices.shape == source.cells.shape:
+        return np.ones(len(target.points), dtype=bool)
+    hosts, weights = _hosts(source, target)
+
+    def incidence(vertices: np.ndarray, used: np.ndarray) -> sparse.csr_array:
+        positions = np.nonzero(used)[0], vertices[used]
+        shape = len(vertices), len(source.points)
+        return sparse.csr_array((np.ones(used.sum()), positions), shape=shape)
+
+    # A point lies on a simplex that has all the vertices that carry weight for it.
+    needed = weights > 1e-6
+    shared = incidence(source.cells[hosts], needed) @ incidence(simplices, simplices >= 0).T
+    return shared.max(axis=1).toarray().ravel() == needed.sum(axis=1)

@@ -26,7 +26,7 @@ from firegoee._solvers.guess import guess_for
 from firegoee._solvers.options import Options
 
 
-class Controller:
+class Controller(_checks.SetOnce):
     """Solves over `horizon` at each step, and applies the first `tau` of the control.
 
     Parameters
@@ -48,6 +48,8 @@ class Controller:
 
     The other parameters are those of `adapt`; the deadline is per step.
     """
+
+    _fixed = "horizon", "tau"
 
     def __init__(
         self,
@@ -161,6 +163,7 @@ class Controller:
 
     def _optimise(self, t: float, state: Any, monitors: list[Monitor]) -> Adaptation:
         model = model_of(self.problem)
+        self._coarsest._base.check_current("Controller")
         if not isinstance(state, Field):
             state = self.problem._checked_state(state, "The state")
         grid = self._shifted(self._coarsest, t)

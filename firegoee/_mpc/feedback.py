@@ -12,7 +12,7 @@ from firegoee._errors import InputError
 from firegoee._grid.grid import PerInterval
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
-from firegoee._grid.overlap import interpolate
+from firegoee._grid.overlap import interpolate, lie_on
 from firegoee._problem.goals import time_resolution
 from firegoee._problem.symbols import Symbols
 from firegoee._solvers.solution import control_function
@@ -43,6 +43,7 @@ class Feedback:
         fetched = _parallel.fetch(plan.values, self._intervals)
         self._values = [fetched[index] for index in self._intervals]
         self._moved: dict[tuple[int, str], np.ndarray] = {}
+        self._supports: dict[str, np.ndarray] = {}
 
     @cached_property
     def controls(self) -> Sequence[firedrake.Function]:
@@ -94,7 +95,16 @@ class Feedback:
         mean = np.average([self._on(mesh, i) for i in used], axis=0, weights=lengths[used])
         # Round-off must not carry a control past its bounds.
         sources = np.concatenate([self._values[i].control for i in used])
-        return np.clip(mean, sources.min(axis=0), sources.max(axis=0))
+        return np.clip(mean, sources.min(axis=0), sources.max(axis=0)) * self._support(mesh)
+
+    def _support(self, mesh: Mesh) -> np.ndarray | bool:
+        """Interpolation alone would spread the control over the cells next to its own."""
+        if self._symbols.has_actuators:
+            return True
+        if mesh.fingerprint not in self._supports:
+            first = self._values[0]
+            self._supports[mesh.fingerprint] = lie_on(first.control_cells, first.mesh, mesh)
+        return self._supports[mesh.fingerprint][:, None]
 
     def _on(self, mesh: Mesh, i: int) -> np.ndarray:
         values = self._values[i]

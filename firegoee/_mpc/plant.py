@@ -32,7 +32,7 @@ class Motion(NamedTuple):
     control_cells: np.ndarray
 
 
-class Plant:
+class Plant(_checks.SetOnce):
     """Simulates `problem` by implicit Euler on a fixed mesh.
 
     The mesh is the problem's, refined uniformly `refinements` times. Each feedback is applied in
@@ -40,11 +40,14 @@ class Plant:
     saturated at the plant's own bounds. The problem need not be the controller's.
     """
 
+    _fixed = ("refinements",)
+
     def __init__(self, problem: Problem, *, refinements: int = 0, substeps: int = 50) -> None:
         model_of(problem)
         self.problem = problem
         self.substeps = _checks.count(substeps, "substeps", most=_checks.MAX_TIMES)
-        self._link = link(problem.mesh).uniformly_refined(refinements)
+        self._origin = link(problem.mesh)
+        self._link = self._origin.uniformly_refined(refinements)
         self.refinements = refinements
         unknowns = self.substeps * len(self._link.mesh.points) * problem._symbols.components
         _checks.within_limit(unknowns, 5 * _checks.MAX_DOFS, "The plant's unknowns times substeps")
@@ -98,6 +101,7 @@ class Plant:
     def _advance(self, feedback: Feedback) -> Motion:
         _checks.instance(feedback, Feedback, "`feedback`", "the result of controller.step")
         self._check_fits(feedback._symbols)
+        self._origin.check_current("Plant")
         start, end = feedback.times[0], feedback.times[-1]
         if self._x is not None and abs(start - self.time) > 1e-8 * (end - start) + feedback._slack:
             raise InputError(

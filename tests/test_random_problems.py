@@ -1,0 +1,184 @@
+"""Drawn problems are refused, or solved as Firedrake's own assembly says they should be."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import ufl
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    RelabeledMesh,
+    SpatialCoordinate,
+    TestFunction,
+    UnitCubeMesh,
+    UnitIntervalMesh,
+    UnitSquareMesh,
+    assemble,
+    avg,
+    conditional,
+    derivative,
+    dS,
+    ds,
+    dx,
+    grad,
+    inner,
+)
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+
+import firegoee as fg
+
+TIMES = [0, 0.2, 0.5]
+ELEMENTS = [("CG", 1), ("CG", 2), ("DG", 0), ("DG", 2), ("R", 0), ("CR", 1), ("DG L2", 1), ("B", 4)]
+MEASURES = [dx, dx(1), dx((1, 2)), ds, ds(1), ds((1, 6)), dS, dS(5), dS(6), ds(5), dS(1)]
+
+
+@cache
+def tagged(dimension):
+    """Cell tags 1 and 2 overlap. Facet tag 5 is inside, and 6 holds 5 and the side tagged 1."""
+    mesh = (UnitIntervalMesh(4), UnitSquareMesh(2, 2), UnitCubeMesh(2, 2, 1))[dimension - 1]
+    first, last = SpatialCoordinate(mesh)[0], SpatialCoordinate(mesh)[dimension - 1]
+    cells = FunctionSpace(mesh, "DG", 0)
+    facets = FunctionSpace(mesh, *(("CG", 1) if dimension == 1 else ("HDiv Trace", 0)))
+    regions = {
+        1: (cells, first < 0.5),
+        2: (cells, last > 0.25),
+        5: (facets, abs(first - 0.5) < 1e-6),
+        6: (facets, abs(first * (first - 0.5)) < 1e-6),
+    }
+    markers = [Function(space).interpolate(conditional(on, 1, 0)) for space, on in regions.values()]
+    return RelabeledMesh(mesh, markers, list(regions))
+
+
+class Draw(NamedTuple):
+    dimension: int
+    element: tuple
+    reaction: ufl.Measure
+    tracked: ufl.Measure
+    control: str
+    is_bounded: bool
+    is_nonlinear: bool
+    has_series: bool
+    dirichlet: int | None
+
+
+def over(term, measure):
+    """The rule is exact, since Firedrake's vertices come in another order than ours."""
+    return (avg(term) if measure.integral_type() == "interior_facet" else term) * measure(degree=6)
+
+
+def arguments(draw):
+    mesh, random = tagged(draw.dimension), np.random.default_rng(0)
+    data = Function(FunctionSpace(mesh, *draw.element))
+    data.dat.data[:] = random.uniform(0.5, 1.5, data.dat.data.shape)
+    target = fg.Series([0, 0.3, 1], [1, 3, -2]) if draw.has_series else lambda t: 1 + t
+    bounds = {"lower": 0.2, "upper": 1.5} if draw.is_bounded else {}
+    control, where = {
+        "distributed": (fg.Distributed(**bounds), dx),
+        "part": (fg.Distributed(2, **bounds), dx(2)),
+        "boundary": (fg.Boundary(2, **bounds), ds(2)),
+        "actuator": (fg.Actuators(1, **bounds), dS(5)),
+    }[draw.control]
+
+    def dynamics(t, x, u, v):
+        reaction = data * x + (x**3 if draw.is_nonlinear else 0)
+        source = over((u[0] if u.ufl_shape else u) * v, where)
+        return 0.1 * inner(grad(x), grad(v)) * dx + over(reaction * v, draw.reaction) - source
+
+    def cost(t, x, u):
+        tracking = over((x - data * target(t)) ** 2, draw.tracked)
+        return tracking + 0.1 * x**2 * dx + over(0.05 * inner(u, u), where(domain=mesh))
+
+    dirichlet = {} if draw.dirichlet is None else {draw.dirichlet: lambda t: target(t) / 2}
+    return mesh, dynamics, cost, {"control": control, "dirichlet": dirichlet, "initial": 0.5}
+
+
+def separately(form):
+    """Firedrake would count an untagged integral twice where the tags of others overlap."""
+    return [ufl.Form([integral]) for integral in form.integrals()]
+
+
+def simulator(mesh, dynamics, cost, options, example):
+    """The cost of given control values, by implicit Euler and Newton's method."""
+    space, t, k = FunctionSpace(mesh, "CG", 1), Constant(0), Constant(0)
+    x, old, u, v = Function(space), Function(space), Function(example), TestFunction(space)
+    residuals = separately((x - old) * v * dx + k * dynamics(t, x, u, v))
+    jacobians = [derivative(part, x) for part in residuals if x in part.coefficients()]
+    costs = separately(k * cost(t, x, u))
+    conditions = [DirichletBC(space, g(t), tag) for tag, g in options["dirichlet"].items()]
+    free = np.setdiff1d(np.arange(space.dim()), [bc.nodes for bc in conditions])
+
+    def simulated(controls):
+        total = 0
+        x.assign(0.5)
+        for end, step, values in zip(TIMES[1:], np.diff(TIMES), controls, strict=True):
+            t.assign(end), k.assign(step), old.assign(x)
+            u.dat.data[:] = values
+            for condition in conditions:
+                condition.apply(x)
+            for _ in range(30):
+                residual = sum(assemble(part).dat.data_ro for part in residuals)[free]
+                if np.abs(residual).max() < 1e-13:
+                    break
+                jacobian = sum(assemble(part).petscmat[:, :] for part in jacobians)
+                x.dat.data[free] -= np.linalg.solve(jacobian[np.ix_(free, free)], residual)
+            total += sum(map(assemble, costs))
+        return total
+
+    return simulated
+
+
+def check(draw):
+    mesh, dynamics, cost, options = arguments(draw)
+    try:
+        problem = fg.Problem(mesh, dynamics, cost, **options)
+    except fg.InputError:
+        is_empty = {draw.reaction, draw.tracked} & {ds(5), dS(1)}
+        assert is_empty or draw.element[0] in ("DG L2", "B")
+        return None
+    solution = fg.solve(problem, fg.Grid(mesh, TIMES))
+    simulated = simulator(mesh, dynamics, cost, options, solution.controls[0])
+    best = np.array([control.dat.data_ro for control in solution.controls])
+    assert simulated(best) == pytest.approx(solution.cost, rel=1e-8)
+    shape = (2, 1) if draw.control == "actuator" else best.shape
+    limits = (0.2, 1.5) if draw.is_bounded else (-np.inf, np.inf)
+    for change in 1e-4 * np.random.default_rng(1).normal(size=(2, *shape)):
+        change = change.reshape(change.shape + (1,) * (best.ndim - change.ndim))
+        for nearby in (best + change, best - change):
+            assert simulated(np.clip(nearby, *limits)) >= solution.cost * (1 - 1e-12)
+    return solution
+
+
+DRAWS = st.builds(
+    Draw,
+    st.integers(1, 3),
+    st.sampled_from(ELEMENTS),
+    st.sampled_from(MEASURES),
+    st.sampled_from(MEASURES),
+    st.sampled_from(["distributed", "part", "boundary", "actuator"]),
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([None, 1, 6]),
+).filter(lambda draw: draw.dimension > 1 or draw.element[0] != "CR")
+
+
+@pytest.mark.parametrize("examples", [5, pytest.param(30, marks=pytest.mark.slow)])
+def test_a_drawn_problem_is_refused_or_solved(examples):
+    @settings(max_examples=examples)
+    @given(DRAWS)
+    def run(draw):
+        event("solved" if check(draw) else "refused")
+
+    run()
+
+
+def test_the_reduced_functional_counts_overlapping_tags_as_solve_does():
+    solution = check(Draw(2, ("DG", 0), ds((1, 6)), dx((1, 2)), "part", False, False, True, None))
+    reduced = fg.reduced_functional(solution.problem, solution.grid)
+    assert reduced(list(solution.controls)) == pytest.approx(solution.cost, rel=1e-9)
+    assert max(abs(part.dat.data_ro).max() for part in reduced.derivative()) < 1e-9
