@@ -7,6 +7,12 @@ FROM firedrakeproject/firedrake-vanilla-default:${TAG}
 
 # The image's Firedrake lives in the system Python.
 ENV PIP_BREAK_SYSTEM_PACKAGES=1 OMP_NUM_THREADS=1
+# Gmsh's Python package, which the tests compare with, needs these. Their versions are the base's.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends \
+        libglu1-mesa libxcursor1 libxft2 libxinerama1 libxrender1 \
+    && rm -rf /var/lib/apt/lists/*
 WORKDIR /opt/firegoee
 COPY . .
 # The only requirement is this checkout, so there is no version to pin.

@@ -82,6 +82,19 @@ def test_without_firedrake_the_message_says_how_to_get_it(run_process):
     )
 
 
+@pytest.mark.parametrize(
+    ("version", "message"), [("2025.10.2", "ImportError: "), ("2027.4.0", "UserWarning: ")]
+)
+def test_another_firedrake_is_named_at_first_use(run_process, tmp_path, version, message):
+    info = tmp_path / f"firedrake-{version}.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text(f"Name: firedrake\nVersion: {version}\n")
+    done = run_process("-c", "import firegoee; firegoee.Problem", paths=[tmp_path])
+    assert (
+        f"{message}firegoee supports Firedrake 2026.10, " in done.stderr and version in done.stderr
+    )
+
+
 def test_installed_plugins(tmp_path, monkeypatch):
     plugin(tmp_path)
     info = tmp_path / "mine-1.0.dist-info"

@@ -21,7 +21,9 @@ def shell(tmp_path):
     venv.create(environment)
     (packages,) = environment.glob("lib/*/site-packages")
     shared = [path for path in sys.path if path.endswith("-packages")]
-    (packages / "firedrake.pth").write_text("\n".join(shared))
+    # As site directories, so that their own .pth files lead to a Firedrake installed --editable.
+    lines = [f"import site; site.addsitedir({path!r})" for path in shared]
+    (packages / "firedrake.pth").write_text("\n".join(lines))
     variables = os.environ | {
         "PATH": f"{environment / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": "",
@@ -48,7 +50,7 @@ def commands(way, source):
         commit = "git -c user.name=test -c user.email=test@example.org commit -qm test"
         return f"git init -q && git add . && {commit} && {install} git+{source.as_uri()}"
     return " && ".join(
-        re.findall(r"^RUN (.*)", (CHECKOUT / "Dockerfile").read_text(), re.MULTILINE)
+        re.findall(r"^RUN (python3 .*)", (CHECKOUT / "Dockerfile").read_text(), re.MULTILINE)
     )
 
 

@@ -22,8 +22,10 @@ _WAIT_FOR_RANKS = 5.0  # seconds
 
 def execute(command: str, as_json: bool, options: dict[str, Any]) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    if not firegoee._has_firedrake():
-        print(f"Error: {firegoee._HOW_TO_GET_FIREDRAKE}", file=sys.stderr)
+    try:
+        firegoee._check_firedrake()
+    except ImportError as error:
+        print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     try:
         with _stdout_to_stderr() if as_json else nullcontext(), _plain_warnings():
