@@ -132,7 +132,7 @@ class Data:
             table, t = self._tables[terminal], terminal.moment(t, self._values)
             if not isinstance(table.values, list):
                 return np.atleast_1d(table.at(t))
-            return sum(weight * self.on(patch, table.values[i]) for weight, i in table.rows(t))
+            return np.sum([w * self.on(patch, table.values[i]) for w, i in table.rows(t)], axis=0)
         field = self._fields.get(terminal)
         if field is None:
             return self._values[terminal]

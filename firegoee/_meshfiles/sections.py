@@ -27,6 +27,7 @@ class Numbers:
 
     def __init__(self, name: str, body: bytes, types: dict[str, np.dtype] | None) -> None:
         self.name, self.is_binary, self._types, self._position = name, bool(types), types, 0
+        self._data: np.ndarray
         if types:
             self._data = np.frombuffer(body, np.uint8)
             return

@@ -24,7 +24,7 @@ def assembled_hessian(
         for coupling in [block.share.coupling]
     ]
     _checks.within_limit(
-        max(sum(sizes), _parallel.largest(sum(counts) + discretisation.size)),
+        max(sum(sizes), int(_parallel.largest(sum(counts) + discretisation.size))),
         _checks.MAX_INDEX if PETSc.IntType().itemsize == 4 else 2**63,
         "The assembled optimality system's number of entries",
     )
