@@ -11,12 +11,12 @@ from firegoee._mpc.controller import Controller
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.plant import Plant
 from firegoee._mpc.run import Run
+from firegoee._optimisation.solution import Solution
+from firegoee._optimisation.solve import solve
 from firegoee._problem.controls import Actuators, Boundary, Distributed
 from firegoee._problem.goals import FullCost, Goal, TruncatedCost
 from firegoee._problem.meshes import physical_names
 from firegoee._problem.problem import Problem
 from firegoee._problem.series import Series
-from firegoee._results.running import closed_loop, save
-from firegoee._results.saved import load
-from firegoee._solvers.solution import Solution
-from firegoee._solvers.solve import solve
+from firegoee._running import closed_loop, save
+from firegoee._storage.saved import load

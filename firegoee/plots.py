@@ -4,7 +4,7 @@ The plots over time also take a dict of results by label, to compare them. Under
 on every rank.
 """
 
-from firegoee._results.charts import (
+from firegoee._plots.charts import (
     closed_loop,
     convergence,
     costs,
@@ -13,7 +13,7 @@ from firegoee._results.charts import (
     secondary,
     unknowns,
 )
-from firegoee._results.gallery import animation, snapshots
+from firegoee._plots.gallery import animation, snapshots
 
 __all__ = [
     "animation",

@@ -23,10 +23,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import firegoee as fg
+from firegoee._assembly.model import model_of
 from firegoee._grid import bisection
 from firegoee._grid.link import export, link
 from firegoee._grid.overlap import interpolate
-from firegoee._lagrangian.model import model_of
 
 DATA = Path(__file__).parent / "data"
 PART = Path(__file__).parents[1] / "demos/heated_part.msh"

@@ -16,7 +16,7 @@ from firedrake import (
 )
 
 import firegoee as fg
-from firegoee._lagrangian import kernels
+from firegoee._assembly import kernels
 
 MESH = UnitIntervalMesh(8)
 (Z,), P2 = SpatialCoordinate(MESH), FunctionSpace(MESH, "CG", 2)

@@ -8,7 +8,7 @@ from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, ds, dx, gra
 from firedrake.petsc import PETSc
 
 import firegoee as fg
-from firegoee._solvers import steps
+from firegoee._optimisation import steps
 
 
 def test_a_stalled_iteration_falls_back_to_the_direct_solver():

@@ -20,7 +20,7 @@ from firedrake.adjoint import Control, ReducedFunctional, Tape, set_working_tape
 import firegoee as fg
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._solvers.solution import Trajectory
+from firegoee._optimisation.solution import Trajectory
 
 
 @pytest.fixture

@@ -9,12 +9,12 @@ from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.progress import live_progress
 from firegoee._adaptivity.records import Adaptation
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._assembly.model import model_of
 from firegoee._grid.grid import Grid, check_grid
-from firegoee._lagrangian.model import model_of
+from firegoee._linear.options import Options
+from firegoee._optimisation.guess import guess_for
 from firegoee._problem.goals import Quantity, check_goal
 from firegoee._problem.problem import Problem
-from firegoee._solvers.guess import guess_for
-from firegoee._solvers.options import Options
 
 
 def adapt(

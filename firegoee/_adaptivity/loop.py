@@ -13,19 +13,19 @@ from firegoee._adaptivity.prediction import FULL, Aim
 from firegoee._adaptivity.records import Adaptation, Cycle, Plan
 from firegoee._adaptivity.splitting import Budget, Instants
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._assembly.jumps import InitialState
+from firegoee._assembly.model import Model
 from firegoee._errors import SolverError, warn
 from firegoee._estimator.assessment import UNSEEN, assess
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.scan import Scan, Scanner
 from firegoee._grid.grid import Grid
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.jumps import InitialState
-from firegoee._lagrangian.model import Model
+from firegoee._linear.options import Options
+from firegoee._optimisation.guess import Guess, TrajectoryGuess
+from firegoee._optimisation.solution import Solution
+from firegoee._optimisation.solve import minimise
 from firegoee._problem.goals import Goal, Quantity
-from firegoee._solvers.guess import Guess, TrajectoryGuess
-from firegoee._solvers.options import Options
-from firegoee._solvers.solution import Solution
-from firegoee._solvers.solve import minimise
 
 Monitor = Callable[[Cycle], None]
 

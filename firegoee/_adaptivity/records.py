@@ -7,7 +7,7 @@ from typing import NamedTuple
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.grid import Grid
-from firegoee._solvers.solution import Solution, Values
+from firegoee._optimisation.solution import Solution, Values
 
 
 @dataclass(frozen=True)

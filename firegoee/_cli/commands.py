@@ -10,7 +10,7 @@ from firegoee import _parallel
 from firegoee._cli import display, plugins
 from firegoee._cli.check import run_checks
 from firegoee._cli.setup import Setup
-from firegoee._results.directory import Directory, summary_of
+from firegoee._storage.directory import Directory, summary_of
 
 Outcome = tuple[dict[str, Any], Callable[[], None]]
 
@@ -99,7 +99,7 @@ def check(problem: str) -> Outcome:
 
 
 def plot(directory: Path) -> Outcome:
-    from firegoee._results.gallery import draw_all  # Matplotlib is slow to import
+    from firegoee._plots.gallery import draw_all  # Matplotlib is slow to import
 
     files = []
     with _parallel.failing_together():

@@ -19,8 +19,8 @@ from firegoee._estimator.secondary import Secondary, check_finite
 from firegoee._estimator.space import unrecovered
 from firegoee._estimator.time import unseen_data
 from firegoee._estimator.waves import overdamped
+from firegoee._optimisation.solution import Solution
 from firegoee._problem.goals import FullCost, Quantity
-from firegoee._solvers.solution import Solution
 
 UNSEEN = "the data change between the time points"
 _NOISE = 1e-9  # what the solver leaves of the product of the solution's and χ's sizes

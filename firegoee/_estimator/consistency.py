@@ -13,8 +13,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_type
 
+from firegoee._assembly.terms import Derivatives, Term
 from firegoee._lagrangian.intervals import Share
-from firegoee._lagrangian.terms import Derivatives, Term
 from firegoee._problem.polynomials import quadrature_error
 
 _LENGTHS = (

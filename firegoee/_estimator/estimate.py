@@ -9,8 +9,8 @@ from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._estimator.secondary import Secondary
 from firegoee._grid.grid import PerInterval
+from firegoee._optimisation.solution import Solution
 from firegoee._problem.goals import Quantity, check_goal
-from firegoee._solvers.solution import Solution
 
 
 class Estimate:

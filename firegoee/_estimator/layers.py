@@ -9,7 +9,7 @@ It tends to one as s vanishes, so the estimator's limit is unchanged.
 import numpy as np
 
 from firegoee._lagrangian.blocks import IntervalBlock
-from firegoee._solvers.scaling import diagonals
+from firegoee._linear.scaling import diagonals
 
 
 def layer_term(block: IntervalBlock, changes: np.ndarray, free: np.ndarray) -> float:

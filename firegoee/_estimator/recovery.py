@@ -9,9 +9,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from firegoee._assembly.space import Space
 from firegoee._grid import simplices
 from firegoee._grid.mesh import Mesh
-from firegoee._lagrangian.space import Space
 
 _BATCH = 4096  # vertices fitted at once
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from firegoee import _parallel
 from firegoee._estimator.secondary import Secondary
-from firegoee._solvers.scaling import diagonals
+from firegoee._linear.scaling import diagonals
 
 _SAFETY = 2.0  # on the multipliers' estimated error
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firegoee._assembly.model import Model
+from firegoee._assembly.terms import Term
 from firegoee._grid.mesh import Mesh
-from firegoee._lagrangian.model import Model
-from firegoee._lagrangian.terms import Term
 from firegoee._problem.goals import time_resolution
 
 _SAMPLES = 1100  # per horizon, so that two fall within any five-hundredth of it

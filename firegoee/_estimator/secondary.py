@@ -11,8 +11,8 @@ from firegoee._estimator.space import cell_indicators, edge_residuals
 from firegoee._estimator.time import interval_indicators
 from firegoee._lagrangian.intervals import Share
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._optimisation.solution import Solution, Trajectory
 from firegoee._problem.goals import Quantity
-from firegoee._solvers.solution import Solution, Trajectory
 
 
 class Secondary:

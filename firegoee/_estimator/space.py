@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly.jumps import Coupling
+from firegoee._assembly.model import ModelSpace
 from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import LagrangianShare, Share
-from firegoee._lagrangian.jumps import Coupling
-from firegoee._lagrangian.model import ModelSpace
-from firegoee._solvers.scaling import diagonals
+from firegoee._linear.scaling import diagonals
 
 _BLIND = 20.0  # the cruder estimate stays well within this factor of a sound one
 

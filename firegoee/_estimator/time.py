@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly.model import ModelSpace
+from firegoee._assembly.terms import Term
 from firegoee._estimator.layers import layer_term
 from firegoee._estimator.scan import Witness
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.intervals import LagrangianShare, Share
-from firegoee._lagrangian.model import ModelSpace
-from firegoee._lagrangian.terms import Term
-from firegoee._solvers.factor import Factor
-from firegoee._solvers.solution import Solution, Trajectory, Values
+from firegoee._linear.factor import Factor
+from firegoee._optimisation.solution import Solution, Trajectory, Values
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 

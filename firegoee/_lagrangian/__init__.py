@@ -1,1 +1,1 @@
-"""The discrete Lagrangian: element kernels, interval functionals, and their pyadjoint tape."""
+"""The Lagrangian of a space-time grid, on a pyadjoint tape."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from firegoee import _checks, _parallel
+from firegoee._assembly.jumps import Coupling, InitialState
+from firegoee._assembly.model import Model, ModelSpace
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid, rounded_step
 from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.intervals import LagrangianShare, Share
-from firegoee._lagrangian.jumps import Coupling, InitialState
-from firegoee._lagrangian.model import Model, ModelSpace
 from firegoee._problem.goals import FullCost, Goal, Quantity
 
 

@@ -7,9 +7,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from firegoee._lagrangian.jumps import Coupling
-from firegoee._lagrangian.model import Model, ModelSpace
-from firegoee._lagrangian.terms import Term
+from firegoee._assembly.jumps import Coupling
+from firegoee._assembly.model import Model, ModelSpace
+from firegoee._assembly.terms import Term
 
 
 class StepMatrix:

@@ -13,9 +13,9 @@ from pyadjoint import annotate_tape, continue_annotation, pause_annotation, stop
 from ufl.algorithms import extract_coefficients, extract_type
 
 from firegoee import _checks
+from firegoee._assembly.data import Data
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid, check_grid
-from firegoee._lagrangian.data import Data
 from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import tagged_points

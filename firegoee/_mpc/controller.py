@@ -15,15 +15,15 @@ from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._assembly.data import Field
+from firegoee._assembly.model import model_of
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._grid.grid import Grid, check_grid
-from firegoee._lagrangian.data import Field
-from firegoee._lagrangian.model import model_of
+from firegoee._linear.options import Options
 from firegoee._mpc.feedback import Feedback
+from firegoee._optimisation.guess import guess_for
 from firegoee._problem.goals import Goal, Quantity, TruncatedCost, check_goal, time_resolution
 from firegoee._problem.problem import Problem
-from firegoee._solvers.guess import guess_for
-from firegoee._solvers.options import Options
 
 
 class Controller(_checks.SetOnce):

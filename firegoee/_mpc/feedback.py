@@ -13,9 +13,9 @@ from firegoee._grid.grid import PerInterval
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate, lie_on
+from firegoee._optimisation.solution import control_function
 from firegoee._problem.goals import time_resolution
 from firegoee._problem.symbols import Symbols
-from firegoee._solvers.solution import control_function
 
 
 class Feedback:

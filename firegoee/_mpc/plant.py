@@ -7,18 +7,18 @@ import firedrake
 import numpy as np
 
 from firegoee import _checks, _parallel
+from firegoee._assembly.data import Field
+from firegoee._assembly.jumps import InitialState
+from firegoee._assembly.model import Model, model_of
 from firegoee._errors import InputError, SolverError
 from firegoee._grid.grid import rounded_step
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
-from firegoee._lagrangian.data import Field
-from firegoee._lagrangian.jumps import InitialState
-from firegoee._lagrangian.model import Model, model_of
+from firegoee._linear.factor import Factor
 from firegoee._mpc.feedback import Feedback
+from firegoee._optimisation.solution import state_function
+from firegoee._optimisation.stepping import Stepper
 from firegoee._problem.problem import Problem
-from firegoee._solvers.factor import Factor
-from firegoee._solvers.solution import state_function
-from firegoee._solvers.stepping import Stepper
 
 
 class Motion(NamedTuple):

@@ -1,0 +1,1 @@
+"""Finite element assembly on array meshes, with Firedrake's kernels."""

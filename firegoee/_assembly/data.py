@@ -1,0 +1,166 @@
+"""The user's Constants and Functions, frozen at one moment and carried to finer meshes."""
+
+from collections.abc import Iterable
+from itertools import combinations_with_replacement
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake
+import numpy as np
+from ufl.algorithms import extract_type
+
+from firegoee._assembly.elements import nodes_of
+from firegoee._assembly.kernels import Patch
+from firegoee._errors import InputError
+from firegoee._grid import simplices
+from firegoee._grid.link import link
+from firegoee._grid.mesh import Mesh
+from firegoee._grid.overlap import locate, related
+from firegoee._problem.series import Lookup
+from firegoee._problem.symbols import Time
+
+
+class Field:
+    """A piecewise polynomial on `mesh`, given by its `values` at each cell's `nodes`.
+
+    `nodes` are barycentric coordinates with respect to `corners`.
+    """
+
+    def __init__(
+        self, mesh: Mesh, corners: np.ndarray, degree: int, nodes: np.ndarray, values: np.ndarray
+    ) -> None:
+        self.mesh, self.degree, self.nodes, self.values = mesh, degree, nodes, values
+        self._origins = corners[:, 0]
+        self._gradients = (
+            mesh.gradients if corners is mesh.corners else simplices.barycentric_gradients(corners)
+        )
+        self._powers = np.array(
+            list(combinations_with_replacement(range(mesh.dimension + 1), degree)), dtype=int
+        )
+        self._to_basis = np.linalg.inv(self._monomials(nodes))
+
+    @classmethod
+    def from_vertices(cls, mesh: Mesh, values: np.ndarray) -> "Field":
+        values = values.reshape(len(mesh.points), -1)[mesh.cells]
+        return cls(mesh, mesh.corners, 1, np.eye(mesh.dimension + 1), values)
+
+    @classmethod
+    def from_function(cls, function: firedrake.Function) -> "Field":
+        twin = link(function.function_space().mesh().unique())
+        spaces = [part.function_space() for part in function.subfunctions]
+        nodes = [nodes_of(space.finat_element) for space in spaces]
+        if any(not np.array_equal(other, nodes[0]) for other in nodes):
+            raise InputError(f"The parts of Function {function.name()} must have one degree.")
+        values = [
+            twin.by_cell(part.dat.data_ro_with_halos[part.cell_node_map().values])
+            for part in function.subfunctions
+        ]
+        values = [part.reshape(*part.shape[:2], -1) for part in values]
+        degree = spaces[0].ufl_element().embedded_superdegree
+        return cls(twin.mesh, twin.corners, degree, nodes[0], np.concatenate(values, axis=2))
+
+    def canonical_values(self) -> np.ndarray:
+        """The values in an order that the number of MPI ranks does not change."""
+        return np.sort(self.values, axis=1)
+
+    def _monomials(self, barycentric: np.ndarray) -> np.ndarray:
+        return barycentric[..., self._powers].prod(axis=-1)
+
+    def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Values at `points[i]` of the polynomial on cell `cells[i]`."""
+        inside = simplices.barycentric(self._origins[cells], self._gradients[cells], points)
+        return self._monomials(inside) @ (self._to_basis @ self.values)[cells]
+
+
+def is_uniform(terminal: Any) -> bool:
+    return isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real"
+
+
+class Data:
+    """A copy of the values of the Constants and Functions in some UFL."""
+
+    def __init__(self, sources: Iterable[Any], mesh: firedrake.MeshGeometry) -> None:
+        terminals, sources = set(), list(sources)
+        lookups = {lookup for source in sources for lookup in extract_type(source, Lookup)}
+        self._tables = {key: key.table for key in sorted(lookups, key=lambda key: key.count())}
+        for source in [*sources, *(lookup.argument for lookup in lookups)]:
+            terminals |= extract_type(source, firedrake.Constant)
+            for function in extract_type(source, firedrake.Function):
+                terminals.update(function.subfunctions)
+        self._comm, self._link = mesh.comm, link(mesh)
+        self._values = {
+            terminal: terminal.dat.data_ro.copy()
+            for terminal in sorted(terminals, key=lambda t: (is_uniform(t), t.count()))
+        }
+        if self._comm.allreduce(not all(np.isfinite(v).all() for v in self._values.values())):
+            raise InputError(
+                "A Constant or Function of the problem holds NaN or infinite data. "
+                "Give finite values."
+            )
+        self._fields = {t: Field.from_function(t) for t in self._values if not is_uniform(t)}
+        self._fields |= {
+            function: _field_of_row(function)
+            for table in self._tables.values()
+            if isinstance(table.values, list)
+            for function in table.values
+        }
+        self._hosts: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
+
+    def is_current(self) -> bool:
+        changed = any(not np.array_equal(t.dat.data_ro, old) for t, old in self._values.items())
+        changed |= any(lookup.table is not table for lookup, table in self._tables.items())
+        moved = link(self._link.source) is not self._link
+        return not (self._comm.allreduce(changed) or moved)
+
+    def arrays(self) -> list[np.ndarray]:
+        arrays = [
+            self._fields[t].canonical_values() if t in self._fields else values
+            for t, values in self._values.items()
+        ]
+        for lookup, (times, values, hold) in self._tables.items():
+            moments = [lookup.moment(t, self._values) for t in (*times[:1], *times[-1:], 1.0)]
+            if isinstance(values, list):
+                values = np.array([self._fields[row].canonical_values() for row in values])
+            arrays += [times, values, np.array([hold, *moments])]
+        return arrays
+
+    def on(self, patch: Patch, terminal: Any, t: float = np.nan) -> np.ndarray:
+        """What a kernel needs of `terminal` on the patch."""
+        if isinstance(terminal, Time):
+            return np.array([t], float)
+        if isinstance(terminal, Lookup):
+            table, t = self._tables[terminal], terminal.moment(t, self._values)
+            if not isinstance(table.values, list):
+                return np.atleast_1d(table.at(t))
+            return np.sum([w * self.on(patch, table.values[i]) for w, i in table.rows(t)], axis=0)
+        field = self._fields.get(terminal)
+        if field is None:
+            return self._values[terminal]
+        if field not in patch.carried:
+            if patch.mesh not in self._hosts:
+                self._hosts[patch.mesh] = _host_cells(field.mesh, patch.mesh)
+            corners = patch.corners.reshape(-1, *field.mesh.corners.shape[1:])
+            hosts = self._hosts[patch.mesh][patch.cells.ravel()]
+            patch.carried[field] = field.at(hosts, field.nodes @ corners)
+        return patch.carried[field]
+
+
+def _field_of_row(function: firedrake.Function) -> Field:
+    """A series' own copy never changes, so it is converted once for each place of its mesh."""
+    known = getattr(function, "_firegoee_field", None)
+    if known is None or known.mesh is not link(function.function_space().mesh().unique()).mesh:
+        known = function._firegoee_field = Field.from_function(function)
+    return known
+
+
+def _host_cells(coarse: Mesh, fine: Mesh) -> np.ndarray:
+    if related(coarse, fine):
+        hosts = np.searchsorted(coarse.keys, fine.keys, side="right") - 1
+    else:
+        hosts = locate(coarse, fine.corners.mean(axis=1))[0]
+    if coarse.barycentric(hosts, fine.corners).min() < -1e-8:
+        raise InputError(
+            "The problem holds Functions on its mesh, and the grid's mesh is not a refinement of "
+            "that mesh. Use the problem's mesh or a refinement of it."
+        )
+    return hosts

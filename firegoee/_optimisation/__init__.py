@@ -1,0 +1,1 @@
+"""Minimising on one grid: guesses, Newton's method and bounds."""

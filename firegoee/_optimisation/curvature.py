@@ -1,0 +1,46 @@
+"""A test of whether a stationary point is a minimiser."""
+
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._linear.factor import Singular
+from firegoee._linear.krylov import LinearSolver
+from firegoee._linear.sweep import Sweep
+
+_PROBES = 12
+
+
+def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
+    """A change of state and control that keeps the linearised dynamics and curves downwards.
+
+    The sweep solves the linearised dynamics exactly, so conjugate gradients preconditioned with
+    it stay on them. A direction found is a proof; none found is strong evidence only.
+    """
+    lagrangian, unit, free = linear.lagrangian, linear.scaling.unit, linear.free
+    discretisation = lagrangian.discretisation
+    try:
+        sweep = linear.sweep or Sweep(lagrangian, free, unit, np.zeros_like(unit))
+    except Singular:
+        return None
+    primal = free & ~discretisation.positions("adjoint")
+    noise = [
+        np.random.default_rng(index).normal(1.0, 0.3, space.size)
+        for index, space in zip(discretisation.indices, discretisation.spaces, strict=True)
+    ]
+    residual = discretisation.join(noise) * (linear.controls & free) / unit
+    direction, previous, first = np.zeros_like(residual), np.inf, None
+    for _ in range(_PROBES):
+        projected = sweep.apply(residual, cutoff=0.0) * primal
+        product = _parallel.dot(residual, projected)
+        first = first or abs(product)
+        if not abs(product) > 1e-10 * first:
+            break
+        direction = projected + product / previous * direction
+        image = lagrangian.hessian(direction)
+        curvature, size = _parallel.dot(direction, image * primal), linear.scaling.size(direction)
+        if curvature <= 1e-9 * size**2:
+            defect = _parallel.norm((unit * image)[free & ~primal])
+            return direction if curvature < -1e-9 * size**2 and defect < 1e-3 * size else None
+        residual = residual - product / curvature * image * primal
+        previous = product
+    return None

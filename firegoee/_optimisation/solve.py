@@ -1,0 +1,61 @@
+"""Solving the optimal control problem on one grid."""
+
+from collections.abc import Mapping
+from time import perf_counter
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from firegoee import _parallel
+from firegoee._assembly.model import model_of
+from firegoee._errors import SolverError
+from firegoee._grid.grid import Grid, check_grid
+from firegoee._lagrangian.discretisation import Discretisation
+from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._linear.options import Options
+from firegoee._optimisation import diagnosis
+from firegoee._optimisation.guess import Guess, guess_for
+from firegoee._optimisation.newton import Newton
+from firegoee._optimisation.solution import Solution
+from firegoee._problem.problem import Problem
+
+
+def solve(
+    problem: Problem,
+    grid: Grid,
+    *,
+    guess: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Solution:
+    """Find a local minimiser on the grid, or raise `SolverError`.
+
+    Newton's method starts from `guess`: a solution on any grid, or a control, given as a number,
+    a sequence with an entry per component, an expression, or a function of `t` that returns one
+    of those. By default it starts from the initial state with no control.
+    """
+    model = model_of(problem)
+    check_grid(grid)
+    options = Options(solver_parameters, options_prefix)
+    start = guess_for(problem, guess)
+    discretisation = Discretisation(model, grid, model.initial_state(problem._initial))
+    return minimise(discretisation, options, start)
+
+
+def minimise(discretisation: Discretisation, options: Options, guess: Guess | None) -> Solution:
+    began, guess = perf_counter(), guess or Guess()
+    PETSc.garbage_cleanup(_parallel.time_comm())  # under MPI, dropped factors wait for this
+    y = guess.on(discretisation)
+    discretisation.make_admissible(y)
+    lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
+    newton = Newton(lagrangian, options, is_warm=guess.has_adjoint)
+    try:
+        newton.run()
+    except SolverError as error:
+        message = str(error) + diagnosis.singular_steps(lagrangian)
+        message += diagnosis.kinks_of(discretisation.model.terms)
+        iterate = Solution(newton, perf_counter() - began)
+        raise SolverError(message, newton.history, iterate) from None
+    if options.report and _parallel.is_root():
+        print(f"  Newton converged in {len(newton.history) - 1} iterations")
+    return Solution(newton, perf_counter() - began)

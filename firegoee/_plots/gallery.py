@@ -1,0 +1,144 @@
+"""Pictures of meshes and fields, and the standard set of plots of a saved run."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.figure import Figure
+
+from firegoee import _checks
+from firegoee._errors import StorageError
+from firegoee._grid.mesh import Mesh
+from firegoee._optimisation.solution import Values
+from firegoee._plots import charts
+from firegoee._plots.drawing import draw_control, draw_field, draw_mesh, value_range
+from firegoee._storage.files import write_atomically
+from firegoee._storage.saved import SavedRun
+
+_FRAMES = 40
+
+
+def _at(times: np.ndarray, t: float) -> int:
+    return int(np.clip(np.searchsorted(times, t - 1e-9 * np.ptp(times)) - 1, 0, len(times) - 2))
+
+
+def _new_figure(mesh: Mesh, rows: int) -> tuple[Figure, Any]:
+    extent = np.ptp(mesh.points, axis=0)
+    aspect = np.clip(extent[1] / extent[0], 0.3, 1.0) if mesh.dimension > 1 else 0.45
+    figure = Figure(figsize=(10, 1.0 + rows * (3.1 * aspect + 0.3)), layout="constrained")
+    return figure, figure.subplots(rows, 3, squeeze=False)
+
+
+def _ranges(shown: list[Values], component: int) -> list[Any]:
+    controls = [
+        v.control if len(v.control) == 1 else v.control[np.unique(v.control_cells), 0]
+        for v in shown
+    ]
+    return [value_range([v.state[:, component] for v in shown]), value_range(controls)]
+
+
+def _draw_row(
+    row: Any, mesh: Mesh, values: Values, t: float, ranges: list[Any], component: int
+) -> list[Any]:
+    draw_mesh(row[0], mesh)
+    artists = [
+        draw_field(row[1], values.mesh, values.state[:, component], ranges[0]),
+        draw_control(row[2], values.mesh, values.control, ranges[1], values.control_cells),
+    ]
+    for axes, title in zip(
+        row, (f"mesh, {len(mesh.points)} vertices", "state", "control"), strict=True
+    ):
+        axes.set_title(f"t = {t:.3g}: {title}", fontsize=9)
+    return artists
+
+
+def _add_colour_bars(figure: Figure, panels: Any, artists: list[Any]) -> None:
+    for column, artist in enumerate(artists, start=1):
+        if artist is not None:
+            figure.colorbar(artist, ax=panels[:, column], location="bottom", shrink=0.8, aspect=30)
+    for axes in panels.flat:
+        axes.set_anchor("C")  # a colour bar pulls its panels out of line
+
+
+def snapshots(result: Any, times: Sequence[float] | None = None, *, component: int = 0) -> Figure:
+    """Mesh, state and control at some times; by default at five intervals' ends.
+
+    A 3D domain is cut at mid-height.
+    """
+    grid_times, values = charts.trajectory(result)
+    _checks.count(component, "component", least=0, most=values[0].state.shape[1] - 1)
+    if times is None:
+        times = grid_times[np.unique(np.linspace(1, len(values), 5).round().astype(int))].tolist()
+    shown = [values[_at(grid_times, t)] for t in times]
+    figure, panels = _new_figure(shown[0].mesh, len(shown))
+    ranges = _ranges(shown, component)
+    for row, t, part in zip(panels, times, shown, strict=True):
+        artists = _draw_row(row, part.mesh, part, t, ranges, component)
+    _add_colour_bars(figure, panels, artists)
+    return figure
+
+
+def _frames(run: SavedRun) -> list[tuple[float, Mesh, Values]]:
+    """Evenly spaced moments: the time, the controller's mesh, and the plant's fields."""
+    edges = np.array([run.steps[0].start] + [step.end for step in run.steps])
+    frames: dict[tuple[int, int], tuple[float, Mesh, Values]] = {}
+    opened = None
+    for t in np.linspace(edges[0], edges[-1], _FRAMES + 1)[1:]:
+        if opened != (step := _at(edges, t)):
+            opened, (_, plan, motion) = step, run._directory.read(step)
+        ends = plan.times if motion is None else np.append(edges[step], motion.times)
+        i = _at(ends, t)
+        values = planned = plan._values[_at(plan.times, ends[i + 1])]
+        if motion is not None:
+            state, control = motion.states[i].copy(), motion.controls[i].copy()
+            values = Values(motion.mesh, state, control, state, motion.control_cells)
+        frames[step, i] = ends[i + 1], planned.mesh, values
+    return list(frames.values())
+
+
+def animation(run: SavedRun, *, component: int = 0) -> FuncAnimation:
+    """The controller's mesh and the plant's state and control over a saved run."""
+    _checks.instance(run, SavedRun, "An animation's run", "one read by firegoee.load")
+    frames = _frames(run)
+    ranges = _ranges([values for _, _, values in frames], component)
+    figure, panels = _new_figure(frames[0][1], 1)
+
+    def draw(frame: tuple[float, Mesh, Values]) -> list[Any]:
+        t, mesh, values = frame
+        for axes in panels[0]:
+            axes.clear()
+        return _draw_row(panels[0], mesh, values, t, ranges, component)
+
+    _add_colour_bars(figure, panels, draw(frames[0]))
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or the panels jitter
+    return FuncAnimation(figure, draw, frames, interval=125)
+
+
+def draw_all(run: SavedRun, folder: Path, animate: bool = True) -> list[Path]:
+    """Write the standard plots; those of a plan show the first step's."""
+    if not run.steps:
+        raise StorageError("The run has no finished step to plot.")
+    plan = run.plan(0)
+    figures = {
+        plot.__name__: plot(plan)
+        for plot in (charts.norms, charts.indicators, charts.unknowns, snapshots)
+    }
+    if run._directory.kind == "mpc":
+        figures["closed_loop"] = charts.closed_loop(run)
+    files = {}
+    for name, figure in figures.items():
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png")
+        files[folder / f"{name}.png"] = buffer.getvalue()
+    if animate:
+        with TemporaryDirectory() as scratch:
+            animation(run).save(Path(scratch, "a.gif"), writer="pillow", dpi=90)
+            files[folder / "animation.gif"] = Path(scratch, "a.gif").read_bytes()
+    for path, data in files.items():
+        write_atomically(path, data)
+    return list(files)

@@ -1,1 +1,0 @@
-"""Running a closed loop to disk: saving, resuming, ParaView files and plots."""

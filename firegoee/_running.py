@@ -1,0 +1,190 @@
+"""The closed loop, kept on disk as it goes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from firegoee import _checks, _parallel
+from firegoee._adaptivity.progress import live_progress
+from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._errors import Error, InputError, StorageError
+from firegoee._mpc.controller import Controller
+from firegoee._mpc.plant import Motion, Plant
+from firegoee._mpc.run import Run, Step
+from firegoee._storage import settings
+from firegoee._storage.directory import Directory
+from firegoee._storage.plans import SavedPlan
+from firegoee._storage.saved import SavedRun
+from firegoee._storage.stepfile import Content, sample_of
+
+_SECONDS_BETWEEN_PLOTS = 30
+
+
+def closed_loop(
+    controller: Controller,
+    plant: Plant,
+    steps: int,
+    *,
+    output: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    plots: bool = True,
+    before_step: Callable[[float], None] | None = None,
+    after_step: Callable[[Step], None] | None = None,
+    progress: bool = False,
+) -> Run:
+    """Control the plant for a number of steps, from its initial state at time zero.
+
+    Parameters
+    ----------
+    output
+        A folder in which each finished step is saved.
+    resume
+        Continue the run in `output`, if there is one, until it has `steps` steps.
+    overwrite
+        Replace the run in `output`.
+    plots
+        Draw the standard plots and the animation into `output`.
+    before_step
+        Called with each step's start time, to change parameters; on resuming, also with those of
+        the finished steps.
+    after_step
+        Called with each new `Step`, once it is saved.
+    progress
+        Show a live line on the terminal.
+
+    An `Error` raised inside the loop carries the finished steps as its attribute `run`.
+    """
+    _checks.instance(controller, Controller, "`controller`", "a Controller")
+    _checks.instance(plant, Plant, "`plant`", "a Plant")
+    steps = _checks.count(steps, "steps")
+    plant._check_fits(controller.problem._symbols)
+    controller._check_steps(steps)
+    if resume and (overwrite or output is None):
+        raise InputError("Resuming needs the run's output folder, and excludes overwriting.")
+    controller.reset()
+    plant.reset()
+    prepare = before_step or (lambda t: None)
+    prepare(0.0)
+    run, writer = Run([]), None
+    if output is not None:
+        described = settings.describe(controller, plant)
+        if resume and Directory.holds_run(Path(output)):
+            writer = _resumed(Path(output), described, controller, plant, steps, plots)
+            run.steps += writer.directory.steps
+        else:
+            writer = _Writer.create(Path(output), "mpc", described, overwrite, plots)
+    with live_progress(progress, steps) as reporter:
+        for index in range(steps):
+            t = index * controller.tau
+            reporter.step(index)
+            if index:
+                prepare(t)
+            if index < len(run.steps):
+                continue
+            try:
+                feedback = controller._step(t, plant._state_for(controller.problem), reporter.cycle)
+                motion = plant._advance(feedback)
+                step = Step._of(
+                    (t, feedback.times[-1]),
+                    float(motion.costs.sum()),
+                    feedback._plan,
+                    feedback.result,
+                    _parallel.largest(feedback.seconds),
+                    sample_of(motion),
+                )
+                run.steps.append(step)
+                if writer:
+                    writer.append(step, feedback._plan, motion)
+            except Error as error:
+                error.run = run
+                raise
+            if after_step:
+                after_step(step)
+        if writer:
+            writer.draw()
+    return run
+
+
+def save(
+    result: Adaptation, directory: str | Path, *, overwrite: bool = False, plots: bool = True
+) -> None:
+    """Save the result of `adapt` as a run of one step that has a plan and no plant."""
+    _checks.instance(result, Adaptation, "`result`", "the result of adapt")
+    plan = result._plan
+    seconds = _parallel.largest(sum(cycle.seconds for cycle in result.history))
+    window = plan.grid.times[0], plan.grid.times[-1]
+    writer = _Writer.create(
+        Path(directory), "solve", {"goal": repr(result.estimate.goal)}, overwrite, plots
+    )
+    writer.append(Step._of(window, result.solution.cost, plan, result, seconds, None), plan, None)
+    writer.draw()
+
+
+class _Writer:
+    """Writes from the first MPI rank; a failure there is raised on all."""
+
+    def __init__(self, directory: Directory, plots: bool) -> None:
+        self.directory, self._plots = directory, plots
+        self._next_drawing = perf_counter() + _SECONDS_BETWEEN_PLOTS
+
+    @classmethod
+    def create(
+        cls, path: Path, kind: str, described: dict[str, Any], overwrite: bool, plots: bool
+    ) -> "_Writer":
+        directory = Directory(path, kind, described)
+        _parallel.time_comm().barrier()  # every rank has looked at the folder as it was
+        with _parallel.failing_together():
+            if _parallel.is_root():
+                directory.start(overwrite)
+        return cls(directory, plots)
+
+    def append(self, step: Step, plan: Plan, motion: Motion | None) -> None:
+        whole = SavedPlan._on_root(plan)
+        with _parallel.failing_together():
+            if whole:
+                self.directory.append(Content(step, whole, motion))
+        if _parallel.total(perf_counter() > self._next_drawing):
+            self.draw(animate=False)
+
+    def draw(self, animate: bool = True) -> None:
+        with _parallel.failing_together():
+            if self._plots and _parallel.is_root():
+                from firegoee._plots.gallery import draw_all  # Matplotlib is slow to import
+
+                draw_all(SavedRun(self.directory), self.directory.path / "plots", animate)
+        self._next_drawing = perf_counter() + _SECONDS_BETWEEN_PLOTS
+
+
+def _resumed(
+    path: Path,
+    described: dict[str, Any],
+    controller: Controller,
+    plant: Plant,
+    steps: int,
+    plots: bool,
+) -> _Writer:
+    with _parallel.failing_together():
+        directory = Directory.open(path)
+        if directory.kind != "mpc":
+            raise StorageError(f"{path} holds an open-loop solve, which cannot be resumed.")
+        saved = settings.upgraded(directory.settings, directory.format, described)
+        if changes := settings.differences(saved, described):
+            raise StorageError(
+                f"Cannot resume {path}: {'; '.join(changes)}. Restore the run's problem and "
+                "settings, or start a new run."
+            )
+        if len(directory.steps) > steps:
+            raise StorageError(
+                f"{path} already has {len(directory.steps)} steps. Ask for no fewer."
+            )
+        directory.settings = described
+        last = directory.read(-1) if directory.steps else None
+    if last and last.motion:
+        controller._plan = last.plan._spread(controller._coarsest)
+        plant.time, plant._x = last.step.end, last.motion.states[-1].ravel()
+    with _parallel.failing_together():
+        if _parallel.is_root():
+            directory.write_summaries()  # the break may have come between them
+    return _Writer(directory, plots)

@@ -1,0 +1,147 @@
+"""A run's folder. `summary.json` lists the finished steps, so writing it commits a step."""
+
+import csv
+import hashlib
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from firegoee._errors import StorageError
+from firegoee._mpc.run import Run, Step
+from firegoee._storage import paraview, stepfile
+from firegoee._storage.files import write_atomically
+from firegoee._storage.stepfile import FORMAT, Content
+
+SUMMARY, TABLE = "summary.json", "summary.csv"
+_OWN_FILES = re.compile(
+    r"steps/\d{4,}\.h5"
+    r"|paraview/(plant|controller)(\.pvd|/\d{4,}_\d{4,}\.vtu)"
+    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop)\.png|animation\.gif)"
+)
+
+
+def _own_files(path: Path) -> list[Path]:
+    """The files below the summaries that a run writes, and no others."""
+    files = (
+        file for folder in ("steps", "paraview", "plots") for file in (path / folder).rglob("*")
+    )
+    return [file for file in files if _OWN_FILES.fullmatch(file.relative_to(path).as_posix())]
+
+
+def summary_of(run: Run, closed: bool = True) -> dict[str, Any]:
+    """The run in JSON's types."""
+    return {
+        "closed_loop_cost" if closed else "cost": run.cost,
+        "steps": [step._as_dict() for step in run.steps],
+    }
+
+
+class Directory:
+    def __init__(self, path: Path, kind: str, settings: dict[str, Any]) -> None:
+        self.path, self.kind, self.settings = path, kind, settings
+        self.format = FORMAT  # that of the summary as it was found
+        self.steps: list[Step] = []
+        self._checksums: list[str] = []
+        self._frames: list[paraview.Entry] = []
+
+    @staticmethod
+    def holds_run(path: Path) -> bool:
+        return (path / SUMMARY).exists() or any(f.suffix == ".h5" for f in _own_files(path))
+
+    def start(self, overwrite: bool) -> None:
+        """Begin an empty run. Files that are not a run's stay as they are."""
+        self.check_vacant(self.path, overwrite)
+        self.write_summaries()
+        for file in _own_files(self.path):
+            file.unlink()
+
+    @staticmethod
+    def check_vacant(path: Path, overwrite: bool) -> None:
+        if path.exists() and not path.is_dir():
+            raise StorageError(f"{path} is a file. Give a folder for the output.")
+        taken = (path / SUMMARY).exists() or (path / TABLE).exists() or _own_files(path)
+        if taken and not overwrite:
+            raise StorageError(
+                f"{path} already holds a run. Choose another folder, continue it with --resume "
+                "(resume=True), or replace it with --overwrite (overwrite=True)."
+            )
+
+    @classmethod
+    def open(cls, path: Path) -> "Directory":
+        file = path / SUMMARY
+        try:
+            summary = json.loads(file.read_bytes())
+            if summary["format"] > FORMAT:
+                raise StorageError(
+                    f"{path} has format {summary['format']}, newer than the format {FORMAT} that "
+                    "this firegoee reads. Upgrade firegoee."
+                )
+            directory = cls(path, summary["kind"], dict(summary["settings"]))
+            directory.format = summary["format"]
+            directory._checksums = [str(step["sha256"]) for step in summary["steps"]]
+        except OSError as error:
+            raise StorageError(
+                f"{path} holds no saved run: cannot read {file}: {error.strerror}."
+            ) from None
+        except (ValueError, KeyError, TypeError):
+            raise StorageError(
+                f"{file} is damaged. Restore it from a copy, or run again."
+            ) from None
+        for index, content in enumerate(directory.contents()):
+            directory.steps.append(content.step)
+            directory._frames += paraview.entries(index, content)
+        return directory
+
+    def _step_file(self, index: int) -> Path:
+        return self.path / "steps" / f"{index:04d}.h5"
+
+    def read(self, index: int) -> Content:
+        index = range(len(self._checksums))[index]
+        file = self._step_file(index)
+        try:
+            data = file.read_bytes()
+        except OSError as error:
+            raise StorageError(
+                f"The run is damaged: cannot read {file}: {error.strerror}."
+            ) from None
+        if hashlib.sha256(data).hexdigest() != self._checksums[index]:
+            raise StorageError(
+                f"{file} is damaged: its checksum is not the one in {SUMMARY}. Restore it from a "
+                f"copy, or delete the entries from step {index} on in {SUMMARY} and resume."
+            )
+        return stepfile.decode(data)
+
+    def contents(self) -> Iterator[Content]:
+        return map(self.read, range(len(self._checksums)))
+
+    def append(self, content: Content) -> None:
+        index, data = len(self.steps), stepfile.encode(content)
+        write_atomically(self._step_file(index), data)
+        paraview.write_frames(self.path / "paraview", index, content)
+        self.steps.append(content.step)
+        self._checksums.append(hashlib.sha256(data).hexdigest())
+        self._frames += paraview.entries(index, content)
+        self.write_summaries()
+
+    def write_summaries(self) -> None:
+        summary = summary_of(Run(self.steps), self.kind == "mpc")
+        for entry, checksum in zip(summary["steps"], self._checksums, strict=True):
+            entry["sha256"] = checksum
+        header = {"format": FORMAT, "kind": self.kind, "settings": self.settings}
+        write_atomically(self.path / SUMMARY, json.dumps(header | summary, indent=1).encode())
+        write_atomically(self.path / TABLE, _as_csv(self.steps))
+        paraview.write_collections(self.path / "paraview", self._frames)
+
+
+def _as_csv(steps: list[Step]) -> bytes:
+    text = io.StringIO()
+    names = ["step", *(name for name in Step.__dataclass_fields__ if name != "_sample")]
+    writer = csv.DictWriter(text, names)
+    writer.writeheader()
+    for index, step in enumerate(steps):
+        totals = {"step": index, "times": len(step.times), "dofs": sum(step.dofs)}
+        writer.writerow(step._as_dict() | totals)
+    return text.getvalue().encode()

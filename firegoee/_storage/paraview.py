@@ -1,0 +1,104 @@
+"""ParaView time series. Firedrake's VTKFile cannot continue one, and needs Firedrake meshes."""
+
+import base64
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from firegoee._grid.mesh import Mesh
+from firegoee._storage.files import write_atomically
+from firegoee._storage.stepfile import Content
+
+_CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK's line, triangle and tetrahedron
+
+Entry = tuple[str, float, str]  # series, time, file
+
+
+def entries(index: int, content: Content) -> list[Entry]:
+    """A step's frames: the plant's substeps, and the controller's intervals that were applied."""
+    step, plan, motion = content
+    slack = 1e-9 * (step.end - step.start)
+    applied = np.flatnonzero(
+        (plan.times[1:] > step.start + slack) & (plan.times[:-1] < step.end - slack)
+    )
+    frames = [("controller", min(plan.times[i + 1], step.end), i) for i in applied.tolist()]
+    frames += [("plant", t, i) for i, t in enumerate(motion.times if motion else [])]
+    return [(series, float(t), f"{series}/{index:04d}_{i:04d}.vtu") for series, t, i in frames]
+
+
+def write_frames(folder: Path, index: int, content: Content) -> None:
+    _, plan, motion = content
+    for series, _, name in entries(index, content):
+        i = int(Path(name).stem.split("_")[1])
+        if series == "plant" and motion:
+            data = _vtu(motion.mesh, {"state": motion.states[i], "control": motion.controls[i]}, {})
+        else:
+            values = plan._values[i]
+            on_points = {key: getattr(values, key) for key in ("state", "control", "adjoint")}
+            on_cells = {
+                "space_indicator": plan._indicators.cells[i],
+                "time_indicator": np.full(len(values.mesh.cells), plan.time_indicators[i]),
+            }
+            data = _vtu(values.mesh, on_points, on_cells)
+        write_atomically(folder / name, data)
+
+
+def write_collections(folder: Path, frames: list[Entry]) -> None:
+    for wanted in sorted({series for series, _, _ in frames}):
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(root, "Collection")
+        for series, t, name in frames:
+            if series == wanted:
+                ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=name)
+        ElementTree.indent(root)
+        write_atomically(folder / f"{wanted}.pvd", ElementTree.tostring(root, xml_declaration=True))
+
+
+def _vtu(mesh: Mesh, on_points: dict[str, np.ndarray], on_cells: dict[str, np.ndarray]) -> bytes:
+    points, cells = len(mesh.points), mesh.cells.copy()
+    inverted = np.linalg.det(mesh.corners[:, 1:] - mesh.corners[:, :1]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    root = ElementTree.Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="0.1",
+        byte_order="LittleEndian",
+        compressor="vtkZLibDataCompressor",
+    )
+    piece = ElementTree.SubElement(
+        ElementTree.SubElement(root, "UnstructuredGrid"),
+        "Piece",
+        NumberOfPoints=str(points),
+        NumberOfCells=str(len(cells)),
+    )
+    sections = {
+        "Points": {"points": np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension)))},
+        "Cells": {
+            "connectivity": cells.ravel(),
+            "offsets": cells.shape[1] * np.arange(1, len(cells) + 1),
+            "types": np.full(len(cells), _CELL_TYPES[mesh.dimension]),
+        },
+        "PointData": {k: np.broadcast_to(v, (points, v.shape[1])) for k, v in on_points.items()},
+        "CellData": on_cells,
+    }
+    for title, arrays in sections.items():
+        section = ElementTree.SubElement(piece, title)
+        for name, array in arrays.items():
+            _add_array(section, name, array)
+    return ElementTree.tostring(root, xml_declaration=True)
+
+
+def _add_array(section: ElementTree.Element, name: str, array: np.ndarray) -> None:
+    kind, dtype = ("Float64", "<f8") if array.dtype.kind == "f" else ("Int32", "<i4")
+    if name == "types":
+        kind, dtype = "UInt8", "u1"
+    raw = array.astype(dtype).tobytes()
+    packed = zlib.compress(raw, 1)
+    header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u4").tobytes()
+    components = str(array.shape[1] if array.ndim > 1 else 1)
+    element = ElementTree.SubElement(
+        section, "DataArray", type=kind, Name=name, NumberOfComponents=components, format="binary"
+    )
+    element.text = (base64.b64encode(header) + base64.b64encode(packed)).decode()

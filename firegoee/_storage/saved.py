@@ -1,0 +1,39 @@
+"""Reading a run back."""
+
+from pathlib import Path
+from typing import Any
+
+import firedrake
+
+from firegoee._errors import InputError
+from firegoee._mpc.run import Run, as_function
+from firegoee._storage.directory import Directory
+from firegoee._storage.plans import SavedPlan
+
+
+class SavedRun(Run):
+    """A `Run` on disk, with its `settings`, every plan and every plant substep."""
+
+    def __init__(self, directory: Directory) -> None:
+        super().__init__(directory.steps)
+        self._directory = directory
+        self.settings: dict[str, Any] = directory.settings
+
+    def plan(self, step: int) -> SavedPlan:
+        """The controller's open-loop solution at a step."""
+        return self._directory.read(step).plan
+
+    def substeps(self, step: int) -> list[tuple[float, firedrake.Function, firedrake.Function]]:
+        """The end time, state and applied control of each of the plant's substeps in a step."""
+        motion = self._directory.read(step).motion
+        if motion is None:
+            raise InputError("This is a saved open-loop solve; it has no plant. Use plan(0).")
+        return [
+            (float(t), as_function(motion.mesh, x, "state"), as_function(motion.mesh, u, "control"))
+            for t, x, u in zip(motion.times, motion.states, motion.controls, strict=True)
+        ]
+
+
+def load(directory: str | Path) -> SavedRun:
+    """Read a saved run. It needs no plugin, and every file's checksum is verified."""
+    return SavedRun(Directory.open(Path(directory)))
