@@ -16,7 +16,7 @@ from firegoee._storage import settings
 from firegoee._storage.directory import Directory
 from firegoee._storage.plans import SavedPlan
 from firegoee._storage.saved import SavedRun
-from firegoee._storage.stepfile import Content, sample_of
+from firegoee._storage.stepfile import SavedStep, sample_of
 
 _SECONDS_BETWEEN_PLOTS = 30
 
@@ -144,7 +144,7 @@ class _Writer:
         whole = SavedPlan._on_root(plan)
         with _parallel.failing_together():
             if whole:
-                self.directory.append(Content(step, whole, motion))
+                self.directory.append(SavedStep(step, whole, motion))
         if _parallel.total(perf_counter() > self._next_drawing):
             self.draw(animate=False)
 

@@ -43,8 +43,8 @@ def nonlinear():
 def at_random_point(problem, grid, goal=None):
     discretisation = fg.solve(problem, grid)._discretisation
     y, direction = np.random.default_rng(1).random((2, discretisation.size))
-    shares = discretisation.goal_shares(goal) if goal else discretisation.intervals
-    return TapedFunctional(discretisation, shares, y), y, direction
+    parts = discretisation.goal_parts(goal) if goal else discretisation.intervals
+    return TapedFunctional(discretisation, parts, y), y, direction
 
 
 @pytest.mark.parametrize("goal", [None, fg.TruncatedCost(0.5)], ids=["Lagrangian", "goal"])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.grid import Grid
-from firegoee._optimisation.solution import Solution, Values
+from firegoee._optimisation.solution import Fields, Solution
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     """A solved grid as plain arrays: all that a later solve or a saved run needs of it."""
 
     grid: Grid
-    values: Mapping[int, Values]
+    values: Mapping[int, Fields]
     indicators: Indicators
     sizes: Indicators  # what refinement goes by: the indicators' sizes, and the risks
     trusted: bool = False

@@ -10,7 +10,7 @@ import ufl
 from finat.element_factory import create_element
 from scipy import sparse
 
-from firegoee._assembly.data import Data, Field, is_uniform
+from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
 from firegoee._assembly.elements import nodes_of, quadratic_order
 from firegoee._assembly.kernels import Kernel, Patch, compile_form
 from firegoee._errors import InputError
@@ -81,7 +81,7 @@ def _tested(
 class Coupling:
     """Matrices that test a P1 function on `source` with functions on `mesh`."""
 
-    def __init__(self, capacity: Capacity, data: Data, mesh: Mesh, source: Mesh) -> None:
+    def __init__(self, capacity: Capacity, data: Coefficients, mesh: Mesh, source: Mesh) -> None:
         components = capacity.symbols.components
         pieces = overlap(mesh, source)
         vertices = len(mesh.points) * components
@@ -116,15 +116,15 @@ def check_capacity(capacity: Capacity, mesh: Mesh, mass: sparse.csr_array) -> No
 class InitialState:
     """A state that stays on its own mesh; grids see only its inner products."""
 
-    def __init__(self, capacity: Capacity, data: Data, state: Any) -> None:
+    def __init__(self, capacity: Capacity, data: Coefficients, state: Any) -> None:
         self._capacity, self._data = capacity, data
         if isinstance(state, firedrake.Function) and not is_uniform(state):
-            state = Field.from_function(state)
+            state = Piecewise.from_function(state)
         self.state = state
         self._last: tuple[Mesh, tuple[np.ndarray, np.ndarray]] | None = None
         self._inexact = ufl.Form([])
-        if not isinstance(state, Field):
-            self._data = Data([state, *capacity._weights.values()], capacity.symbols.mesh)
+        if not isinstance(state, Piecewise):
+            self._data = Coefficients([state, *capacity._weights.values()], capacity.symbols.mesh)
             self._kernels = capacity.against(state)
             self._inexact = quadrature_error(capacity.product(state))
         self.is_exact = not self._inexact.integrals()
@@ -167,7 +167,7 @@ class InitialState:
 
     def _tensors(self, mesh: Mesh, components: int) -> Iterator[tuple[np.ndarray, ...]]:
         field = self.state
-        if not isinstance(field, Field):
+        if not isinstance(field, Piecewise):
             return self._on_cells(self._kernels, mesh, components)
         pieces = overlap(mesh, field.mesh)
         kernels, symbol, nodes = self._capacity.against_polynomial(field.degree)

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from firegoee import _checks
 from firegoee._assembly import nodal
-from firegoee._assembly.data import Data
+from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.jumps import Capacity, Coupling, InitialState, check_capacity
 from firegoee._assembly.space import Space, control_regions
-from firegoee._assembly.terms import Derivatives, Term
 from firegoee._errors import InputError
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
@@ -30,7 +30,7 @@ class _Compiled:
     def __init__(self, problem: Problem) -> None:
         symbols, control = problem._symbols, problem.control
         self.dynamics, self.cost, self.terminal_cost = (
-            None if form is None else Derivatives(form, symbols)
+            None if form is None else CompiledForm(form, symbols)
             for form in (problem._dynamics, problem._cost, problem._terminal_cost)
         )
         self.capacity = Capacity(problem)
@@ -49,7 +49,7 @@ class _Compiled:
             *(value.expression for _, _, value in self.dirichlet),
             *(bound.expression for side in self.bounds for bound in side if bound),
         ]
-        self.goals: WeakKeyDictionary[Goal, Term] = WeakKeyDictionary()
+        self.goals: WeakKeyDictionary[Goal, FrozenForm] = WeakKeyDictionary()
 
 
 class Model:
@@ -60,13 +60,15 @@ class Model:
 
     def __init__(self, problem: Problem, compiled: Any) -> None:
         self.problem, self.compiled = problem, compiled
-        self.data = Data(compiled.sources, problem.mesh)
-        self.dynamics = Term(compiled.dynamics, self.data)
-        self.cost = Term(compiled.cost, self.data)
-        self.terminal = [Term(compiled.terminal_cost, self.data)] if compiled.terminal_cost else []
+        self.data = Coefficients(compiled.sources, problem.mesh)
+        self.dynamics = FrozenForm(compiled.dynamics, self.data)
+        self.cost = FrozenForm(compiled.cost, self.data)
+        self.terminal = (
+            [FrozenForm(compiled.terminal_cost, self.data)] if compiled.terminal_cost else []
+        )
         names = "dynamics", "cost", "terminal_cost"
         self.terms = dict(zip(names, (self.dynamics, self.cost, *self.terminal), strict=False))
-        self.is_quadratic = all(term.derivatives.is_quadratic for term in self.terms.values())
+        self.is_quadratic = all(term.compiled.is_quadratic for term in self.terms.values())
         self._shared: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
     def shared(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
@@ -87,17 +89,15 @@ class Model:
     def initial_state(self, state: Any) -> InitialState:
         return InitialState(self.compiled.capacity, self.data, state)
 
-    def goal_term(self, goal: Goal) -> Term:
+    def goal_term(self, goal: Goal) -> FrozenForm:
         known = self.compiled.goals.get(goal)
         if known is None:
             symbols = self.problem._symbols
-            derivatives = Derivatives(
-                forms.functional(goal.integrand, "integrand", symbols), symbols
-            )
+            compiled = CompiledForm(forms.functional(goal.integrand, "integrand", symbols), symbols)
             if (
                 goal.start is not None
                 and goal.start == goal.end
-                and symbols.u in derivatives.form.coefficients()
+                and symbols.u in compiled.form.coefficients()
             ):
                 raise InputError(
                     "A goal at one time cannot use the control, whose error has an estimate only "
@@ -106,8 +106,8 @@ class Model:
         elif known.data.is_current():
             return known
         else:
-            derivatives = known.derivatives
-        term = Term(derivatives, Data([derivatives.form], self.problem.mesh))
+            compiled = known.compiled
+        term = FrozenForm(compiled, Coefficients([compiled.form], self.problem.mesh))
         check_sides("integrand", term, self)
         self.compiled.goals[goal] = term
         return term
@@ -137,9 +137,9 @@ def model_of(problem: Problem) -> Model:
     return model
 
 
-def check_sides(name: str, term: Term, model: Model) -> None:
+def check_sides(name: str, term: FrozenForm, model: Model) -> None:
     """Which side of a facet is "+" is an accident of numbering, so it must not matter."""
-    if term.derivatives.form.integrals_by_type("interior_facet"):
+    if term.compiled.form.integrals_by_type("interior_facet"):
         space = model.space(link(model.problem.mesh).mesh)
         y = np.random.default_rng(0).uniform(1, 2, space.size)
         if not term.is_symmetric_in_sides(space, 0.618, y):

@@ -10,7 +10,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from ufl.algorithms import extract_coefficients
 
-from firegoee._assembly.data import Data
+from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.elements import quadratic_order
 from firegoee._assembly.kernels import Kernel, Patch, compile_form
 from firegoee._assembly.space import Space
@@ -41,7 +41,7 @@ class NodalExpression:
         measure = ufl.dx(domain=mesh, scheme=rule)
         return compile_form(self.expression * test / ufl.CellVolume(mesh) * measure)
 
-    def __call__(self, patch: Patch, data: Data, t: float) -> np.ndarray:
+    def __call__(self, patch: Patch, data: Coefficients, t: float) -> np.ndarray:
         shape = len(patch.cells), len(simplices.quadratic_nodes(patch.mesh.dimension + 1))
         if isinstance(self.expression, ufl.classes.ScalarValue | ufl.classes.Zero):
             return np.full(shape, float(self.expression))
@@ -63,7 +63,7 @@ class Dirichlet:
     """The Dirichlet conditions on one mesh, over its vertices followed by its edges."""
 
     def __init__(
-        self, mesh: Mesh, components: int, conditions: list[Condition], data: Data
+        self, mesh: Mesh, components: int, conditions: list[Condition], data: Coefficients
     ) -> None:
         self._data, self._vertices = data, len(mesh.points)
         self._fixed = np.zeros((len(mesh.points) + len(mesh.edges), components), dtype=bool)
@@ -93,7 +93,7 @@ class Dirichlet:
 
 
 def on_control(
-    space: Space, expression: NodalExpression, data: Data, t: float, name: str
+    space: Space, expression: NodalExpression, data: Coefficients, t: float, name: str
 ) -> np.ndarray:
     """The expression's values at the control's nodes."""
     mesh, nodes = space.mesh, space.vertices.control_nodes
@@ -107,7 +107,7 @@ def on_control(
 
 
 def bounds(
-    space: Space, expressions: list[list[NodalExpression | None]], data: Data
+    space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper bound of each control unknown."""
     limits = np.empty((2, len(space.vertices.control_nodes), space.control_components))

@@ -95,7 +95,7 @@ def _quadrature(secondary: Secondary) -> Indicators:
     discretisation = secondary.discretisation
     ys, chis = map(discretisation.split, (secondary.y, secondary.chi))
     with _parallel.failing_together():
-        cells = list(map(quadrature_effect, discretisation.intervals, secondary.shares, ys, chis))
+        cells = list(map(quadrature_effect, discretisation.intervals, secondary.parts, ys, chis))
         if 0 in discretisation.indices:
             space = discretisation.spaces[0]
             cells[0] -= discretisation.initial.quadrature_error(space.mesh, chis[0][space.adjoint])
@@ -103,7 +103,7 @@ def _quadrature(secondary: Secondary) -> Indicators:
 
 
 def _has_exact_quadrature(secondary: Secondary) -> bool:
-    shares = (*secondary.discretisation.intervals, *secondary.shares)
+    shares = (*secondary.discretisation.intervals, *secondary.parts)
     terms = {term for share in shares for _, term in share.weighted}
     is_exact = all(map(is_integrated_exactly, terms))
     return secondary.discretisation.initial.is_exact and not _parallel.total(not is_exact)
@@ -133,7 +133,7 @@ def _unseen(secondary: Secondary, scan: Scan | None, weights: list[np.ndarray]) 
             for i, interval in enumerate(discretisation.intervals):
                 if witness := scan.witness(interval.t - interval.k, interval.t):
                     found[i] = unseen_data(
-                        interval, secondary.shares[i], witness, ys[i], chis[i], reactions[i]
+                        interval, secondary.parts[i], witness, ys[i], chis[i], reactions[i]
                     )
     nothing = secondary.indicators.scaled(0)
     return [nothing._replace(time=column) for column in np.array(_parallel.joined(found)).T]

@@ -13,8 +13,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_type
 
-from firegoee._assembly.terms import Derivatives, Term
-from firegoee._lagrangian.intervals import Share
+from firegoee._assembly.forms import CompiledForm, FrozenForm
+from firegoee._lagrangian.intervals import IntervalFunctional
 from firegoee._problem.polynomials import quadrature_error
 
 _LENGTHS = (
@@ -29,11 +29,11 @@ _LENGTHS = (
 
 
 class _Changes(NamedTuple):
-    halvings: list[list[Derivatives]]  # of each integral, as the cell size halves once and again
-    quadrature: list[Derivatives]
+    halvings: list[list[CompiledForm]]  # of each integral, as the cell size halves once and again
+    quadrature: list[CompiledForm]
 
 
-_known: WeakKeyDictionary[Derivatives, _Changes] = WeakKeyDictionary()
+_known: WeakKeyDictionary[CompiledForm, _Changes] = WeakKeyDictionary()
 
 
 def _powers_of_size(integral: ufl.Integral) -> dict[Any, int]:
@@ -57,34 +57,36 @@ def _halvings(integral: ufl.Integral) -> list[ufl.Form]:
     return [half - ufl.Form([integral]), quarter - half]
 
 
-def _changes(term: Term) -> _Changes:
-    source = term.derivatives
+def _changes(term: FrozenForm) -> _Changes:
+    source = term.compiled
     if source not in _known:
         pairs = [_halvings(i) for i in source.form.integrals() if _powers_of_size(i)]
         inexact = quadrature_error(source.form)
         _known[source] = _Changes(
-            [[Derivatives(form, source.symbols) for form in pair] for pair in pairs],
-            [Derivatives(inexact, source.symbols)] if inexact.integrals() else [],
+            [[CompiledForm(form, source.symbols) for form in pair] for pair in pairs],
+            [CompiledForm(inexact, source.symbols)] if inexact.integrals() else [],
         )
     return _known[source]
 
 
-Evaluate = Callable[[Derivatives], np.ndarray]
+Evaluate = Callable[[CompiledForm], np.ndarray]
 
 
 def _effect(
     change: Callable[[_Changes, Evaluate], Any],
-    interval: Share,
-    goal: Share,
+    interval: IntervalFunctional,
+    goal: IntervalFunctional,
     y: np.ndarray,
     chi: np.ndarray,
 ) -> np.ndarray:
     total = np.zeros(len(interval.space.mesh.cells))
-    for share, vectors in ((interval, (y, chi)), (goal, (y,))):
-        for weight, term in share.weighted:
+    for part, vectors in ((interval, (y, chi)), (goal, (y,))):
+        for weight, term in part.weighted:
 
-            def evaluate(form: Derivatives, term: Term = term, at: Any = vectors) -> np.ndarray:
-                return Term(form, term.data).per_cell(interval.space, interval.t, *at)
+            def evaluate(
+                form: CompiledForm, term: FrozenForm = term, at: Any = vectors
+            ) -> np.ndarray:
+                return FrozenForm(form, term.data).per_cell(interval.space, interval.t, *at)
 
             total += weight * change(_changes(term), evaluate)
     return total
@@ -101,15 +103,19 @@ def _to_zero_size(changes: _Changes, evaluate: Evaluate) -> Any:
     return total
 
 
-def cell_size_effect(interval: Share, goal: Share, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
+def cell_size_effect(
+    interval: IntervalFunctional, goal: IntervalFunctional, y: np.ndarray, chi: np.ndarray
+) -> np.ndarray:
     """For each cell, the goal's change as the cell size in the forms goes to zero."""
     return _effect(_to_zero_size, interval, goal, y, chi)
 
 
-def quadrature_effect(interval: Share, goal: Share, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
+def quadrature_effect(
+    interval: IntervalFunctional, goal: IntervalFunctional, y: np.ndarray, chi: np.ndarray
+) -> np.ndarray:
     """For each cell, the goal's change under a finer quadrature rule."""
     return _effect(lambda c, evaluate: sum(map(evaluate, c.quadrature)), interval, goal, y, chi)
 
 
-def is_integrated_exactly(term: Term) -> bool:
+def is_integrated_exactly(term: FrozenForm) -> bool:
     return not _changes(term).quadrature

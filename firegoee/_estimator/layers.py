@@ -14,7 +14,7 @@ from firegoee._linear.scaling import diagonals
 
 def layer_term(block: IntervalBlock, changes: np.ndarray, free: np.ndarray) -> float:
     """`changes` holds the change over the interval of the solution, and of the secondary."""
-    space, step = block.share.space, block.step_matrix
+    space, step = block.interval.space, block.step_matrix
     price = diagonals(space, step).lumped_control_cost
     reach = np.divide(free[space.u], price, out=np.zeros_like(price), where=price > 0)
     probes = np.zeros((space.size, 4))

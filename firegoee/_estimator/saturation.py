@@ -73,7 +73,7 @@ def _effects_and_costs(secondary: Secondary) -> tuple[np.ndarray, np.ndarray]:
     """For each control: its multiplier's change if the adjoint changes by one, and its cost."""
     effects, costs = [], []
     for block in secondary.newton.lagrangian.blocks:
-        space, step = block.share.space, block.step_matrix
+        space, step = block.interval.space, block.step_matrix
         adjoints = np.zeros(space.size)
         adjoints[space.adjoint] = 1
         effects.append((abs(step.matrix) @ adjoints)[space.u])

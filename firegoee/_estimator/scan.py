@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.model import Model
-from firegoee._assembly.terms import Term
 from firegoee._grid.mesh import Mesh
 from firegoee._problem.goals import time_resolution
 
@@ -28,12 +28,12 @@ _JUMP = 6.0  # times the changes between the samples on either side
 class Scanner:
     """Samples on a lattice of absolute times, so that a moving horizon reuses them."""
 
-    def __init__(self, model: Model, goal: Term, mesh: Mesh, horizon: float) -> None:
+    def __init__(self, model: Model, goal: FrozenForm, mesh: Mesh, horizon: float) -> None:
         self.key = model, goal
         self._space, self._spacing = model.space(mesh), horizon / _SAMPLES
         terms = dict.fromkeys([model.dynamics, model.cost, goal])
         self._signals: list[Callable[[float], np.ndarray]] = [
-            partial(self._value, term) for term in terms if term.derivatives.depends_on_time
+            partial(self._value, term) for term in terms if term.compiled.depends_on_time
         ]
         if self._space.dirichlet.depends_on_time:
             self._signals.append(lambda t: self._space.dirichlet.values(t)[0])
@@ -50,7 +50,7 @@ class Scanner:
         y[space.u] = np.clip(y[space.u], *space.bounds)
         return y
 
-    def _value(self, term: Term, t: float) -> np.ndarray:
+    def _value(self, term: FrozenForm, t: float) -> np.ndarray:
         return term.per_cell(self._space, t, self._y)
 
     def at(self, t: float) -> np.ndarray:

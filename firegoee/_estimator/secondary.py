@@ -9,21 +9,21 @@ from firegoee._errors import InputError, SolverError
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.space import cell_indicators, edge_residuals
 from firegoee._estimator.time import interval_indicators
-from firegoee._lagrangian.intervals import Share
+from firegoee._lagrangian.intervals import IntervalFunctional
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._optimisation.solution import Solution, Trajectory
 from firegoee._problem.goals import Quantity
 
 
 class Secondary:
-    """`chi` solves the system for a goal, whose `shares` are this rank's intervals' parts."""
+    """`chi` solves the system for a goal, whose `parts` are this rank's intervals' parts."""
 
     def __init__(self, solution: Solution, goal: Quantity) -> None:
         self.solution, self.goal = solution, goal
         self.discretisation, self.y = solution._discretisation, solution._y
         self.newton = solution._newton
-        self.shares = self.discretisation.goal_shares(goal)
-        self.taped_goal = TapedFunctional(self.discretisation, self.shares, self.y)
+        self.parts = self.discretisation.goal_parts(goal)
+        self.taped_goal = TapedFunctional(self.discretisation, self.parts, self.y)
         self._gradient = self.taped_goal.derivative()
         if not np.isfinite(self.taped_goal.value + _parallel.norm(self._gradient)):
             raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
@@ -31,8 +31,8 @@ class Secondary:
         self.free = self._linear.free
         self.chi = self.solve(-self._gradient, min(100 * self.newton.options.rtol, 1e-4))
         self.trajectory = Trajectory(self.discretisation, self.chi)
-        self.residuals = edge_residuals(self.discretisation, self.shares, self.y, self.chi)
-        self.indicators, self.changes = self._weighted(self.shares, self.trajectory, self.residuals)
+        self.residuals = edge_residuals(self.discretisation, self.parts, self.y, self.chi)
+        self.indicators, self.changes = self._weighted(self.parts, self.trajectory, self.residuals)
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         try:
@@ -49,18 +49,18 @@ class Secondary:
 
     def residual_indicators(self, weights: np.ndarray) -> Indicators:
         """The error in L' applied to `weights`, whose image under L'' vanishes where it is free."""
-        shares = [Share(share.space, share.t, share.k, [], []) for share in self.shares]
-        residuals = edge_residuals(self.discretisation, shares, self.y, weights)
-        return self._weighted(shares, Trajectory(self.discretisation, weights), residuals)[0]
+        parts = [IntervalFunctional(part.space, part.t, part.k, [], []) for part in self.parts]
+        residuals = edge_residuals(self.discretisation, parts, self.y, weights)
+        return self._weighted(parts, Trajectory(self.discretisation, weights), residuals)[0]
 
     def _weighted(
-        self, shares: list[Share], chi: Trajectory, residuals: list[np.ndarray]
+        self, parts: list[IntervalFunctional], chi: Trajectory, residuals: list[np.ndarray]
     ) -> tuple[Indicators, list[np.ndarray]]:
         ends = self.discretisation.goal_support(self.goal)
-        time, changes = interval_indicators(self.solution, chi, shares, ends, self.free)
+        time, changes = interval_indicators(self.solution, chi, parts, ends, self.free)
         indicators = Indicators.of(
             time,
-            cell_indicators(self.discretisation, shares, residuals, self.y, chi._y, self.free),
+            cell_indicators(self.discretisation, parts, residuals, self.y, chi._y, self.free),
         )
         check_finite(indicators)
         return indicators, changes

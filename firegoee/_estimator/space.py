@@ -15,7 +15,7 @@ from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import LagrangianShare, Share
+from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
 from firegoee._linear.scaling import diagonals
 
 _BLIND = 20.0  # the cruder estimate stays well within this factor of a sound one
@@ -38,7 +38,7 @@ def _with_neighbours(discretisation: Discretisation, vector: np.ndarray) -> list
 
 
 def edge_residuals(
-    discretisation: Discretisation, goal: list[Share], y: np.ndarray, chi: np.ndarray
+    discretisation: Discretisation, goal: list[IntervalFunctional], y: np.ndarray, chi: np.ndarray
 ) -> list[np.ndarray]:
     """For each of this rank's intervals, the rows L' and L''χ + I' tested with edge functions."""
     primal, secondary = (_with_neighbours(discretisation, vector) for vector in (y, chi))
@@ -58,7 +58,7 @@ def edge_residuals(
 
 def cell_indicators(
     discretisation: Discretisation,
-    goal: list[Share],
+    goal: list[IntervalFunctional],
     residuals: list[np.ndarray],
     *vectors: np.ndarray,
 ) -> dict[int, np.ndarray]:
@@ -81,7 +81,7 @@ def unrecovered(
     Recovery needs curvature in the solution, which a mesh may be too coarse to hold at all. Here
     each edge solves its own optimality system, with entries from the vertices at its ends.
     """
-    space, step = block.share.space, block.step_matrix
+    space, step = block.interval.space, block.step_matrix
     parts, edges = diagonals(space, step), space.edges
     price = np.zeros(space.size)
     np.divide(free[space.u], parts.control_cost, out=price[space.u], where=parts.control_cost > 0)
@@ -104,7 +104,11 @@ def unrecovered(
 
 
 def _residuals(
-    interval: LagrangianShare, goal: Share, ahead: Coupling | None, y: _Local, chi: _Local
+    interval: IntervalLagrangian,
+    goal: IntervalFunctional,
+    ahead: Coupling | None,
+    y: _Local,
+    chi: _Local,
 ) -> tuple[np.ndarray, np.ndarray]:
     """L' and L''χ + I'. In the paper: (ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v)."""
     space, t = interval.space, interval.t
@@ -119,7 +123,7 @@ def _residuals(
     return first, second
 
 
-def _jumps(interval: LagrangianShare, ahead: Coupling | None, local: _Local) -> np.ndarray:
+def _jumps(interval: IntervalLagrangian, ahead: Coupling | None, local: _Local) -> np.ndarray:
     space = interval.space
     result = np.zeros(space.edges.size)
     result[space.edges.adjoint] = space.mass.bubbles @ local.own[space.x]
@@ -132,7 +136,7 @@ def _jumps(interval: LagrangianShare, ahead: Coupling | None, local: _Local) -> 
 
 
 def _weights(
-    interval: LagrangianShare, y: np.ndarray, chi: np.ndarray, free: np.ndarray
+    interval: IntervalLagrangian, y: np.ndarray, chi: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
     """The interpolation defects of the solution and of the secondary variables."""
     space, edges = interval.space, interval.space.edges

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.model import ModelSpace
-from firegoee._assembly.terms import Term
 from firegoee._estimator.layers import layer_term
 from firegoee._estimator.scan import Witness
 from firegoee._grid.overlap import interpolate
-from firegoee._lagrangian.intervals import LagrangianShare, Share
+from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
 from firegoee._linear.factor import Factor
-from firegoee._optimisation.solution import Solution, Trajectory, Values
+from firegoee._optimisation.solution import Fields, Solution, Trajectory
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
@@ -27,7 +27,7 @@ _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 def interval_indicators(
     solution: Solution,
     secondary: Trajectory,
-    goal: list[Share],
+    goal: list[IntervalFunctional],
     goal_ends: tuple[int, int],
     free: np.ndarray,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -70,25 +70,29 @@ class _Densities:
     """L' and L''χ + I' per unit of time, without the jump terms, at any time in an interval."""
 
     def __init__(
-        self, interval: LagrangianShare, goal: Share, y: np.ndarray, chi: np.ndarray
+        self, interval: IntervalLagrangian, goal: IntervalFunctional, y: np.ndarray, chi: np.ndarray
     ) -> None:
         self._interval, self._goal, self._y, self._chi = interval, goal, y, chi
-        self._steady: dict[tuple[Callable[..., object], Term], np.ndarray] = {}
+        self._steady: dict[tuple[Callable[..., object], FrozenForm], np.ndarray] = {}
         self._terms = {*interval.running, *goal.running}
-        self.vary = any(term.derivatives.depends_on_time for term in self._terms)
+        self.vary = any(term.compiled.depends_on_time for term in self._terms)
         self.at_end = self.at(interval.t)
 
-    def _evaluated(self, method: Callable[..., np.ndarray], term: Term, t: float) -> np.ndarray:
-        if term.derivatives.depends_on_time or (method, term) not in self._steady:
+    def _evaluated(
+        self, method: Callable[..., np.ndarray], term: FrozenForm, t: float
+    ) -> np.ndarray:
+        if term.compiled.depends_on_time or (method, term) not in self._steady:
             result = method(term, self._interval.space, t, self._y)
-            self._steady[method, term] = result @ self._chi if method is Term.hessian else result
+            self._steady[method, term] = (
+                result @ self._chi if method is FrozenForm.hessian else result
+            )
         return self._steady[method, term]
 
     def at(self, t: float) -> np.ndarray:
-        gradients = {term: self._evaluated(Term.gradient, term, t) for term in self._terms}
+        gradients = {term: self._evaluated(FrozenForm.gradient, term, t) for term in self._terms}
         running = self._interval.running
         first = sum(gradients[term] for term in running)
-        second = sum(self._evaluated(Term.hessian, term, t) for term in running)
+        second = sum(self._evaluated(FrozenForm.hessian, term, t) for term in running)
         return np.array([first, second + sum(gradients[term] for term in self._goal.running)])
 
     def exterior_lagrangian(self, t: float, densities: np.ndarray) -> float:
@@ -98,7 +102,7 @@ class _Densities:
         return goal + float(densities[0] @ self._chi)
 
 
-def _changes(interval: LagrangianShare, densities: np.ndarray) -> np.ndarray:
+def _changes(interval: IntervalLagrangian, densities: np.ndarray) -> np.ndarray:
     """How much state and adjoint change over the interval: the solution's, then the secondary."""
     space = interval.space
     if Factor not in space.kept:
@@ -111,7 +115,7 @@ def _changes(interval: LagrangianShare, densities: np.ndarray) -> np.ndarray:
 
 
 def _control_slope(
-    space: ModelSpace, values: Mapping[int, Values], index: int, neighbour: int, times: np.ndarray
+    space: ModelSpace, values: Mapping[int, Fields], index: int, neighbour: int, times: np.ndarray
 ) -> np.ndarray | float:
     if neighbour == index:
         return 0.0
@@ -122,7 +126,9 @@ def _control_slope(
     return slope.ravel()
 
 
-def _residual_terms(interval: LagrangianShare, densities: _Densities, changes: np.ndarray) -> float:
+def _residual_terms(
+    interval: IntervalLagrangian, densities: _Densities, changes: np.ndarray
+) -> float:
     def weighted(residuals: np.ndarray, fraction: float) -> float:
         # State and control are exact at the right end, the adjoint at the left.
         weights = (fraction - 1) * changes
@@ -139,7 +145,7 @@ def _residual_terms(interval: LagrangianShare, densities: _Densities, changes: n
     return interval.k * (mean - densities.exterior_lagrangian(interval.t, densities.at_end))
 
 
-def _dirichlet_term(interval: LagrangianShare, density: np.ndarray, change: np.ndarray) -> float:
+def _dirichlet_term(interval: IntervalLagrangian, density: np.ndarray, change: np.ndarray) -> float:
     """The goal's sensitivity to the Dirichlet data, times the box rule's error on them."""
     space, dirichlet = interval.space, interval.space.dirichlet
     if not dirichlet.depends_on_time:
@@ -150,8 +156,8 @@ def _dirichlet_term(interval: LagrangianShare, density: np.ndarray, change: np.n
 
 
 def unseen_data(
-    interval: LagrangianShare,
-    goal: Share,
+    interval: IntervalLagrangian,
+    goal: IntervalFunctional,
     witness: Witness,
     y: np.ndarray,
     weights: np.ndarray,
@@ -171,10 +177,10 @@ def unseen_data(
 
     found = np.zeros(weights.shape[1])
     for term in interval.running:
-        if term.derivatives.depends_on_time:
+        if term.compiled.depends_on_time:
             found += stray(partial(term.gradient, space, y=y)) @ np.abs(weights)
     for term in goal.running:
-        if term.derivatives.depends_on_time:
+        if term.compiled.depends_on_time:
             found[0] += stray(partial(term.value, space, y=y))
     if space.dirichlet.depends_on_time:
         data = stray(lambda t: space.dirichlet.values(t)[0])

@@ -37,7 +37,7 @@ def overdamped(secondary: Secondary) -> np.ndarray:
 
 def _sizes(block: IntervalBlock, field: np.ndarray, change: np.ndarray) -> tuple[float, float]:
     """The field's size, and its change's as far as that outweighs it and the dynamics are skew."""
-    space = block.share.space
+    space = block.interval.space
     pair = np.zeros((space.size, 2))
     pair[space.x] = fields = np.column_stack([field, change])
     inner = fields.T @ (space.mass.matrix @ fields)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyadjoint import Block, OverloadedType
 
-from firegoee._lagrangian.intervals import Share, StepMatrix
+from firegoee._lagrangian.intervals import IntervalFunctional, StepMatrix
 
 
 class Unknowns(OverloadedType):
@@ -35,17 +35,19 @@ class Unknowns(OverloadedType):
 
 
 class IntervalBlock(Block):
-    """One interval's share of a functional, of its own unknowns and the previous state.
+    """One interval's part of a functional, of its own unknowns and the previous state.
 
     It keeps its gradient and Hessian until the tape moves to another point, so that adjoint,
     tangent and Hessian calls are matrix-vector products.
     """
 
-    def __init__(self, share: Share, unknowns: Unknowns, previous: Unknowns | None) -> None:
+    def __init__(
+        self, interval: IntervalFunctional, unknowns: Unknowns, previous: Unknowns | None
+    ) -> None:
         super().__init__()
-        self.share = share
+        self.interval = interval
         self.add_dependency(unknowns)
-        if share.coupling:
+        if interval.coupling:
             self.add_dependency(previous)
         self.reset()
 
@@ -57,16 +59,16 @@ class IntervalBlock(Block):
         return [variable.saved_output.array for variable in self.get_dependencies()]
 
     def _previous_state(self, vectors: list[np.ndarray]) -> np.ndarray | None:
-        coupling = self.share.coupling
+        coupling = self.interval.coupling
         return vectors[1][: coupling.matrix.shape[1]] if coupling else None
 
     def _on_previous(self, vectors: list[np.ndarray]) -> list[np.ndarray]:
         """The jump term's derivative with respect to the previous unknowns. It is linear."""
-        coupling = self.share.coupling
+        coupling = self.interval.coupling
         if not coupling:
             return []
         result = np.zeros_like(vectors[1])
-        adjoint = vectors[0][self.share.space.adjoint]
+        adjoint = vectors[0][self.interval.space.adjoint]
         result[: coupling.matrix.shape[1]] = -(coupling.transposed @ adjoint)
         return [result]
 
@@ -74,20 +76,20 @@ class IntervalBlock(Block):
     def gradients(self) -> list[np.ndarray]:
         if self._gradients is None:
             point = self._point()
-            own = self.share.gradient(point[0], self._previous_state(point))
+            own = self.interval.gradient(point[0], self._previous_state(point))
             self._gradients = [own, *self._on_previous(point)]
         return self._gradients
 
     @property
     def step_matrix(self) -> StepMatrix:
         if self._step_matrix is None:
-            self._step_matrix = self.share.hessian(self._point()[0])
+            self._step_matrix = self.interval.hessian(self._point()[0])
         return self._step_matrix
 
     def value(self) -> float:
-        """The share's cost, plus the adjoint times the residual, in which it is linear."""
-        y, adjoint = self._point()[0], self.share.space.adjoint
-        self.cost = self.share.cost(y)
+        """The interval's cost, plus the adjoint times the residual, in which it is linear."""
+        y, adjoint = self._point()[0], self.interval.space.adjoint
+        self.cost = self.interval.cost(y)
         return self.cost + float(y[adjoint] @ self.gradients[0][adjoint])
 
     def recompute_component(
@@ -110,8 +112,8 @@ class IntervalBlock(Block):
     ) -> list[np.ndarray]:
         directions = [variable.tlm_value.array for variable in self.get_dependencies()]
         own = self.step_matrix.matrix @ directions[0]
-        if coupling := self.share.coupling:
-            own[self.share.space.adjoint] -= coupling.matrix @ self._previous_state(directions)
+        if coupling := self.interval.coupling:
+            own[self.interval.space.adjoint] -= coupling.matrix @ self._previous_state(directions)
         return [own, *self._on_previous(directions)]
 
     def evaluate_hessian_component(
@@ -132,7 +134,7 @@ class IntervalBlock(Block):
 
 
 class SumBlock(Block):
-    """The sum of all shares. One block, where `+` would record one per interval."""
+    """The sum of all parts. One block, where `+` would record one per interval."""
 
     def recompute_component(self, inputs: Any, *unused: Any) -> float:
         return sum(map(float, inputs))

@@ -12,7 +12,7 @@ from firegoee._assembly.model import Model, ModelSpace
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid, rounded_step
 from firegoee._grid.mesh import Mesh
-from firegoee._lagrangian.intervals import LagrangianShare, Share
+from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
 from firegoee._problem.goals import FullCost, Goal, Quantity
 
 
@@ -37,7 +37,7 @@ class Discretisation:
         self._offsets = np.cumsum([0] + [space.size for space in self.spaces]).tolist()
         self.size = self._offsets[-1]
 
-    def _interval(self, index: int, is_last: bool) -> LagrangianShare:
+    def _interval(self, index: int, is_last: bool) -> IntervalLagrangian:
         meshes, times = self.grid._meshes, self.grid.times
         space = self.model.space(meshes[index])
         space.mass  # noqa: B018 - checks the capacity before anything depends on it
@@ -47,7 +47,7 @@ class Discretisation:
             else self.initial.tested(meshes[0])[0]
         )
         k = rounded_step(times[index + 1] - times[index])
-        return LagrangianShare(self.model, space, float(times[index + 1]), k, inflow, is_last)
+        return IntervalLagrangian(self.model, space, float(times[index + 1]), k, inflow, is_last)
 
     def coupling(self, mesh: Mesh, source: Mesh) -> Coupling:
         """The model's coupling of two meshes, kept alive for the next grid to share."""
@@ -119,13 +119,13 @@ class Discretisation:
             ends.append(index)
         return ends[0], ends[1]
 
-    def goal_shares(self, goal: Quantity) -> list[Share]:
+    def goal_parts(self, goal: Quantity) -> list[IntervalFunctional]:
         if isinstance(goal, FullCost):
             return [interval.objective for interval in self.intervals]
         first, last = self.goal_support(goal)
         term = self.model.goal_term(goal) if isinstance(goal, Goal) else self.model.cost
         return [
-            Share(
+            IntervalFunctional(
                 interval.space,
                 interval.t,
                 interval.k,

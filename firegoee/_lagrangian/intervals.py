@@ -1,4 +1,4 @@
-"""One interval's share of a functional: of a goal, or of the Lagrangian."""
+"""One interval's part of a functional: of a goal, or of the Lagrangian."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +7,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
+from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.jumps import Coupling
 from firegoee._assembly.model import Model, ModelSpace
-from firegoee._assembly.terms import Term
 
 
 class StepMatrix:
@@ -21,7 +21,7 @@ class StepMatrix:
         self.factors: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
-class Share:
+class IntervalFunctional:
     """`k` times the `running` terms plus the `instant` ones, all at the right end `t`."""
 
     coupling: Coupling | None = None
@@ -31,8 +31,8 @@ class Share:
         space: ModelSpace,
         t: float,
         k: float,
-        running: Sequence[Term],
-        instant: Sequence[Term],
+        running: Sequence[FrozenForm],
+        instant: Sequence[FrozenForm],
     ) -> None:
         self.space, self.t, self.k = space, t, k
         self.running, self.instant = running, instant
@@ -55,7 +55,7 @@ class Share:
         return sum((w * term.hessian(self.space, self.t, y) for w, term in self.weighted), start)
 
 
-class LagrangianShare(Share):
+class IntervalLagrangian(IntervalFunctional):
     """The cost of one interval, plus its implicit Euler step tested with the adjoint.
 
     `inflow` couples to the previous interval's state; on the first it is the tested initial state.
@@ -72,7 +72,7 @@ class LagrangianShare(Share):
     ) -> None:
         terminal = model.terminal if is_last else []
         super().__init__(space, t, k, (model.cost, model.dynamics), terminal)
-        self.objective = Share(space, t, k, (model.cost,), terminal)
+        self.objective = IntervalFunctional(space, t, k, (model.cost,), terminal)
         self.coupling = inflow if isinstance(inflow, Coupling) else None
         self._model, self._inflow = model, inflow
         self._kept: StepMatrix | None = None
@@ -96,7 +96,7 @@ class LagrangianShare(Share):
         if not self._model.is_quadratic:
             return assemble()
         if self._kept is None:
-            constant = all(term.derivatives.has_constant_hessian for _, term in self.weighted)
+            constant = all(term.compiled.has_constant_hessian for _, term in self.weighted)
             key = self.space.mesh.fingerprint, self.k, bool(self.instant), constant or (self.t,)
             self._kept = self._model.shared(("step", *key), assemble)
         return self._kept

@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape, continue_annotation, pause_annotation, stop
 from ufl.algorithms import extract_coefficients, extract_type
 
 from firegoee import _checks
-from firegoee._assembly.data import Data
+from firegoee._assembly.coefficients import Coefficients
 from firegoee._errors import InputError
 from firegoee._grid.grid import Grid, check_grid
 from firegoee._problem.facets import along_the_boundary
@@ -63,7 +63,7 @@ class _Retaping(pyadjoint.ReducedFunctional):
     def _record(self) -> tuple[Any, pyadjoint.Tape]:
         check_grid(self._grid)
         problem, was_annotating = self._problem, annotate_tape()
-        self._data = Data(_sources(problem), problem.mesh)
+        self._data = Coefficients(_sources(problem), problem.mesh)
         try:
             with pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
                 continue_annotation()

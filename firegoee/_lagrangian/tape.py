@@ -8,7 +8,7 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_ta
 from firegoee import _parallel
 from firegoee._lagrangian.blocks import IntervalBlock, SumBlock, Unknowns
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import Share
+from firegoee._lagrangian.intervals import IntervalFunctional
 
 
 class TapedFunctional:
@@ -19,19 +19,19 @@ class TapedFunctional:
     """
 
     def __init__(
-        self, discretisation: Discretisation, shares: Sequence[Share], y: np.ndarray
+        self, discretisation: Discretisation, parts: Sequence[IntervalFunctional], y: np.ndarray
     ) -> None:
         self.discretisation = discretisation
-        self._is_coupled = shares is discretisation.intervals
+        self._is_coupled = parts is discretisation.intervals
         self.point = y
         self.blocks: list[IntervalBlock] = []
         self._has_derivative = False
         variables = self.variables(y)
         with _parallel.failing_together(), set_working_tape(Tape()) as tape:
             total = SumBlock()
-            previous = variables[-1] if len(variables) > len(shares) else None
-            for share, unknowns in zip(shares, variables, strict=False):
-                block = IntervalBlock(share, unknowns, previous)
+            previous = variables[-1] if len(variables) > len(parts) else None
+            for interval, unknowns in zip(parts, variables, strict=False):
+                block = IntervalBlock(interval, unknowns, previous)
                 tape.add_block(block)
                 value = AdjFloat(block.value())
                 block.add_output(value.create_block_variable())

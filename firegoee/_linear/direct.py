@@ -21,7 +21,7 @@ def assembled_hessian(
     counts = [
         block.step_matrix.matrix.nnz + 2 * (coupling.matrix.nnz if coupling else 0)
         for block in lagrangian.blocks
-        for coupling in [block.share.coupling]
+        for coupling in [block.interval.coupling]
     ]
     _checks.within_limit(
         max(sum(sizes), int(_parallel.largest(sum(counts) + discretisation.size))),
@@ -36,12 +36,12 @@ def assembled_hessian(
     for block, own, factors in zip(
         lagrangian.blocks, discretisation.split(numbers), discretisation.split(scale), strict=True
     ):
-        space, local = block.share.space, block.step_matrix.matrix.tocoo()
+        space, local = block.interval.space, block.step_matrix.matrix.tocoo()
         entries.append(
             (factors[local.row] * local.data * factors[local.col], own[local.row], own[local.col])
         )
-        if block.share.coupling:
-            jump = block.share.coupling.matrix.tocoo()
+        if block.interval.coupling:
+            jump = block.interval.coupling.matrix.tocoo()
             values = -factors[space.adjoint][jump.row] * jump.data * previous[1][jump.col]
             rows, columns = own[space.adjoint][jump.row], previous[0][jump.col]
             entries.append((values, rows, columns))

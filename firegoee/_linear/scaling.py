@@ -46,7 +46,7 @@ class Scaling:
     def __init__(self, lagrangian: TapedFunctional) -> None:
         discretisation = lagrangian.discretisation
         with _parallel.failing_together():
-            parts = [diagonals(b.share.space, b.step_matrix) for b in lagrangian.blocks]
+            parts = [diagonals(b.interval.space, b.step_matrix) for b in lagrangian.blocks]
         prices = np.array(_parallel.joined(map(_prices, parts)))
         price = next((p for p in prices.mean(axis=0) if p > 0), 1.0)
         units, costs = [], []

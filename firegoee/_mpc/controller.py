@@ -15,7 +15,7 @@ from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._adaptivity.strategy import Strategy
-from firegoee._assembly.data import Field
+from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.model import model_of
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._grid.grid import Grid, check_grid
@@ -164,7 +164,7 @@ class Controller(_checks.SetOnce):
     def _optimise(self, t: float, state: Any, monitors: list[Monitor]) -> Adaptation:
         model = model_of(self.problem)
         self._coarsest._base.check_current("Controller")
-        if not isinstance(state, Field):
+        if not isinstance(state, Piecewise):
             state = self.problem._checked_state(state, "The state")
         grid = self._shifted(self._coarsest, t)
         self._task.goal = self.goal  # the user may have replaced it

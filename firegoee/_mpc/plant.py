@@ -7,7 +7,7 @@ import firedrake
 import numpy as np
 
 from firegoee import _checks, _parallel
-from firegoee._assembly.data import Field
+from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.jumps import InitialState
 from firegoee._assembly.model import Model, model_of
 from firegoee._errors import InputError, SolverError
@@ -81,7 +81,7 @@ class Plant(_checks.SetOnce):
         is_portable = problem.mesh is self.problem.mesh or isinstance(initial, firedrake.Function)
         if self._x is None and is_portable:
             return initial
-        return Field.from_vertices(self._link.mesh, self._values())
+        return Piecewise.from_vertices(self._link.mesh, self._values())
 
     def _check_fits(self, symbols: Any) -> None:
         own = self.problem._symbols

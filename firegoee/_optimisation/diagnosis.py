@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from firegoee import _parallel
-from firegoee._assembly.terms import Term
+from firegoee._assembly.forms import FrozenForm
 from firegoee._errors import InputError
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.tape import TapedFunctional
@@ -21,9 +21,9 @@ def check_start(lagrangian: TapedFunctional) -> None:
         for block in lagrangian.blocks:
             if not np.isfinite(block.gradients[0].sum() + block.cost):
                 raise InputError(
-                    f"The dynamics or the cost are NaN or infinite at t = {block.share.t:g}, for "
-                    "the starting guess. Look for a division by zero, or a root or logarithm of a "
-                    "negative number."
+                    f"The dynamics or the cost are NaN or infinite at t = {block.interval.t:g}, "
+                    "for the starting guess. Look for a division by zero, or a root or logarithm "
+                    "of a negative number."
                 )
         if discretisation.model.is_quadratic:
             for block in lagrangian.blocks:
@@ -31,12 +31,12 @@ def check_start(lagrangian: TapedFunctional) -> None:
 
 
 def _check_control_cost(block: IntervalBlock) -> None:
-    space = block.share.space
+    space = block.interval.space
     unbounded = np.isinf(space.bounds[0]) & np.isinf(space.bounds[1])
     if (unbounded & (diagonals(space, block.step_matrix).control_cost == 0)).any():
         raise InputError(
-            f"At t = {block.share.t:g}, part of the control has no quadratic cost and no bounds. "
-            "Give every component a cost wherever it acts, or bound it."
+            f"At t = {block.interval.t:g}, part of the control has no quadratic cost and no "
+            "bounds. Give every component a cost wherever it acts, or bound it."
         )
 
 
@@ -47,7 +47,7 @@ def has_convex_cost(lagrangian: TapedFunctional) -> bool:
 
 
 def _has_convex_cost(block: IntervalBlock) -> bool:
-    step, primal = block.step_matrix, slice(block.share.space.u.stop)
+    step, primal = block.step_matrix, slice(block.interval.space.u.stop)
     if "convex" not in step.summaries:
         step.summaries["convex"] = _is_semidefinite(step.matrix[primal, primal])
     return step.summaries["convex"]
@@ -68,21 +68,21 @@ def singular_steps(lagrangian: TapedFunctional) -> str:
     """A sentence on the first interval where implicit Euler is nearly singular, if there is one."""
     found = []
     for block in lagrangian.blocks:
-        space, t = block.share.space, block.share.t
+        space, t = block.interval.space, block.interval.t
         step = block.step_matrix.matrix[space.adjoint, space.x]
         if is_nearly_singular(step, space.mass.matrix, space.free[space.x]):
-            found.append(" " + singular_interval(t - block.share.k, t))
+            found.append(" " + singular_interval(t - block.interval.k, t))
             break
     return "".join(_parallel.joined(found)[:1])
 
 
-def kinks_of(terms: Mapping[str, Term]) -> str:
+def kinks_of(terms: Mapping[str, FrozenForm]) -> str:
     """A sentence on the forms' kinks, if they have any."""
     found = [
         f"{kink} in `{name}`"
         for name, term in terms.items()
-        for symbols in [term.derivatives.symbols]
-        for kink in kinks(term.derivatives.form, {"x": symbols.x, "u": symbols.u})
+        for symbols in [term.compiled.symbols]
+        for kink in kinks(term.compiled.form, {"x": symbols.x, "u": symbols.u})
     ]
     if not found:
         return ""

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 
 from firegoee import _parallel
-from firegoee._assembly.data import Data
+from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.nodal import NodalExpression, on_control
 from firegoee._errors import InputError, SolverError
 from firegoee._grid.grid import Grid
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import LagrangianShare
-from firegoee._optimisation.solution import Solution, Values
+from firegoee._lagrangian.intervals import IntervalLagrangian
+from firegoee._optimisation.solution import Fields, Solution
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem import forms
 from firegoee._problem.calling import call
@@ -48,7 +48,7 @@ class TrajectoryGuess(Guess):
 
     has_adjoint = True
 
-    def __init__(self, grid: Grid, values: Mapping[int, Values]) -> None:
+    def __init__(self, grid: Grid, values: Mapping[int, Fields]) -> None:
         self._grid, self._values = grid, values
 
     def identity(self) -> list[Any]:
@@ -98,7 +98,9 @@ class ControlGuess(Guess):
         if self._function is not None:
             times = discretisation.grid.times[1:]
             parts = [self._parsed(call(self._function, "guess", "t", t)) for t in times]
-        data = Data({part.expression for each in parts for part in each}, self._symbols.mesh)
+        data = Coefficients(
+            {part.expression for each in parts for part in each}, self._symbols.mesh
+        )
         with _parallel.failing_together():
             for index, step in zip(discretisation.indices, discretisation.intervals, strict=True):
                 values = [on_control(step.space, p, data, step.t, "`guess`") for p in parts[index]]
@@ -122,7 +124,7 @@ class ControlGuess(Guess):
 
 
 def _simulate(
-    discretisation: Discretisation, interval: LagrangianShare, y: np.ndarray, previous: Any
+    discretisation: Discretisation, interval: IntervalLagrangian, y: np.ndarray, previous: Any
 ) -> np.ndarray:
     """Step the state in `y` and return it. Where the step fails, it stays as it was."""
     space, trial = interval.space, y.copy()

@@ -17,7 +17,7 @@ from firegoee._optimisation.newton import Iteration, Newton
 from firegoee._problem.symbols import Symbols
 
 
-class Values(NamedTuple):
+class Fields(NamedTuple):
     """One interval's fields as arrays with a row per vertex; actuators have a single row."""
 
     mesh: Mesh
@@ -49,10 +49,10 @@ class Trajectory:
         self._available = discretisation.indices
 
     @cached_property
-    def _values(self) -> Mapping[int, Values]:
+    def _values(self) -> Mapping[int, Fields]:
         discretisation = self._discretisation
         return {
-            index: Values(
+            index: Fields(
                 space.mesh,
                 part[space.x].reshape(-1, space.components),
                 space.control_values(part),

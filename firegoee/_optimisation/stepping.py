@@ -31,7 +31,7 @@ class Stepper:
             start, update = x.copy(), factor.solve(-residual)
             size = np.linalg.norm(update)
             x += update
-            if self.model.dynamics.derivatives.is_quadratic or size <= 1e-9 * np.linalg.norm(x):
+            if self.model.dynamics.compiled.is_quadratic or size <= 1e-9 * np.linalg.norm(x):
                 return
             for length in 0.5 ** np.arange(25):
                 x[:] = start + length * update
@@ -53,14 +53,12 @@ class Stepper:
 
     def _factorised(self, y: np.ndarray, t: float) -> Factor:
         space, dynamics = self.space, self.model.dynamics
-        if self._factor is None or not dynamics.derivatives.has_constant_hessian:
+        if self._factor is None or not dynamics.compiled.has_constant_hessian:
             mass = space.mass.matrix
             jacobian: sparse.csr_array = dynamics.hessian(space, t, y)[space.adjoint, space.x]
             matrix = mass + self.k * jacobian
             try:
-                if dynamics.derivatives.is_quadratic and is_nearly_singular(
-                    matrix, mass, self._free
-                ):
+                if dynamics.compiled.is_quadratic and is_nearly_singular(matrix, mass, self._free):
                     raise Singular
                 self._factor = Factor(matrix, np.flatnonzero(self._free))
             except Singular:

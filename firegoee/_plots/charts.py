@@ -14,7 +14,7 @@ from firegoee._errors import InputError
 from firegoee._estimator.estimate import Estimate
 from firegoee._grid.grid import Grid
 from firegoee._mpc.run import Run
-from firegoee._optimisation.solution import Trajectory, Values
+from firegoee._optimisation.solution import Fields, Trajectory
 from firegoee._plots.drawing import norm
 from firegoee._storage.plans import SavedPlan
 
@@ -53,7 +53,7 @@ def _part(result: Any, attribute: str, kinds: Any, wanted: str) -> Any:
     return result
 
 
-def trajectory(result: Any) -> tuple[np.ndarray, list[Values]]:
+def trajectory(result: Any) -> tuple[np.ndarray, list[Fields]]:
     result = _part(
         result, "solution", Trajectory | SavedPlan, "a Solution, Adaptation or saved plan"
     )

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from firegoee import _checks
 from firegoee._errors import StorageError
 from firegoee._grid.mesh import Mesh
-from firegoee._optimisation.solution import Values
+from firegoee._optimisation.solution import Fields
 from firegoee._plots import charts
 from firegoee._plots.drawing import draw_control, draw_field, draw_mesh, value_range
 from firegoee._storage.files import write_atomically
@@ -33,7 +33,7 @@ def _new_figure(mesh: Mesh, rows: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, 3, squeeze=False)
 
 
-def _ranges(shown: list[Values], component: int) -> list[Any]:
+def _ranges(shown: list[Fields], component: int) -> list[Any]:
     controls = [
         v.control if len(v.control) == 1 else v.control[np.unique(v.control_cells), 0]
         for v in shown
@@ -42,7 +42,7 @@ def _ranges(shown: list[Values], component: int) -> list[Any]:
 
 
 def _draw_row(
-    row: Any, mesh: Mesh, values: Values, t: float, ranges: list[Any], component: int
+    row: Any, mesh: Mesh, values: Fields, t: float, ranges: list[Any], component: int
 ) -> list[Any]:
     draw_mesh(row[0], mesh)
     artists = [
@@ -82,10 +82,10 @@ def snapshots(result: Any, times: Sequence[float] | None = None, *, component: i
     return figure
 
 
-def _frames(run: SavedRun) -> list[tuple[float, Mesh, Values]]:
+def _frames(run: SavedRun) -> list[tuple[float, Mesh, Fields]]:
     """Evenly spaced moments: the time, the controller's mesh, and the plant's fields."""
     edges = np.array([run.steps[0].start] + [step.end for step in run.steps])
-    frames: dict[tuple[int, int], tuple[float, Mesh, Values]] = {}
+    frames: dict[tuple[int, int], tuple[float, Mesh, Fields]] = {}
     opened = None
     for t in np.linspace(edges[0], edges[-1], _FRAMES + 1)[1:]:
         if opened != (step := _at(edges, t)):
@@ -95,7 +95,7 @@ def _frames(run: SavedRun) -> list[tuple[float, Mesh, Values]]:
         values = planned = plan._values[_at(plan.times, ends[i + 1])]
         if motion is not None:
             state, control = motion.states[i].copy(), motion.controls[i].copy()
-            values = Values(motion.mesh, state, control, state, motion.control_cells)
+            values = Fields(motion.mesh, state, control, state, motion.control_cells)
         frames[step, i] = ends[i + 1], planned.mesh, values
     return list(frames.values())
 
@@ -107,7 +107,7 @@ def animation(run: SavedRun, *, component: int = 0) -> FuncAnimation:
     ranges = _ranges([values for _, _, values in frames], component)
     figure, panels = _new_figure(frames[0][1], 1)
 
-    def draw(frame: tuple[float, Mesh, Values]) -> list[Any]:
+    def draw(frame: tuple[float, Mesh, Fields]) -> list[Any]:
         t, mesh, values = frame
         for axes in panels[0]:
             axes.clear()

@@ -13,7 +13,7 @@ from firegoee._errors import StorageError
 from firegoee._mpc.run import Run, Step
 from firegoee._storage import paraview, stepfile
 from firegoee._storage.files import write_atomically
-from firegoee._storage.stepfile import FORMAT, Content
+from firegoee._storage.stepfile import FORMAT, SavedStep
 
 SUMMARY, TABLE = "summary.json", "summary.csv"
 _OWN_FILES = re.compile(
@@ -98,7 +98,7 @@ class Directory:
     def _step_file(self, index: int) -> Path:
         return self.path / "steps" / f"{index:04d}.h5"
 
-    def read(self, index: int) -> Content:
+    def read(self, index: int) -> SavedStep:
         index = range(len(self._checksums))[index]
         file = self._step_file(index)
         try:
@@ -114,10 +114,10 @@ class Directory:
             )
         return stepfile.decode(data)
 
-    def contents(self) -> Iterator[Content]:
+    def contents(self) -> Iterator[SavedStep]:
         return map(self.read, range(len(self._checksums)))
 
-    def append(self, content: Content) -> None:
+    def append(self, content: SavedStep) -> None:
         index, data = len(self.steps), stepfile.encode(content)
         write_atomically(self._step_file(index), data)
         paraview.write_frames(self.path / "paraview", index, content)

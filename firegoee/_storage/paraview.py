@@ -9,14 +9,14 @@ import numpy as np
 
 from firegoee._grid.mesh import Mesh
 from firegoee._storage.files import write_atomically
-from firegoee._storage.stepfile import Content
+from firegoee._storage.stepfile import SavedStep
 
 _CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK's line, triangle and tetrahedron
 
 Entry = tuple[str, float, str]  # series, time, file
 
 
-def entries(index: int, content: Content) -> list[Entry]:
+def entries(index: int, content: SavedStep) -> list[Entry]:
     """A step's frames: the plant's substeps, and the controller's intervals that were applied."""
     step, plan, motion = content
     slack = 1e-9 * (step.end - step.start)
@@ -28,7 +28,7 @@ def entries(index: int, content: Content) -> list[Entry]:
     return [(series, float(t), f"{series}/{index:04d}_{i:04d}.vtu") for series, t, i in frames]
 
 
-def write_frames(folder: Path, index: int, content: Content) -> None:
+def write_frames(folder: Path, index: int, content: SavedStep) -> None:
     _, plan, motion = content
     for series, _, name in entries(index, content):
         i = int(Path(name).stem.split("_")[1])

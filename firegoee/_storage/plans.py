@@ -12,7 +12,7 @@ from firegoee._estimator.indicators import Indicators
 from firegoee._grid.grid import Grid, PerInterval
 from firegoee._grid.link import export
 from firegoee._mpc.run import as_function
-from firegoee._optimisation.solution import Values
+from firegoee._optimisation.solution import Fields
 
 
 class SavedPlan:
@@ -25,7 +25,7 @@ class SavedPlan:
     def __init__(
         self,
         times: np.ndarray,
-        values: list[Values],
+        values: list[Fields],
         indicators: Indicators,
         sizes: Indicators,
         trusted: bool,

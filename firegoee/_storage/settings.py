@@ -7,7 +7,7 @@ import firedrake
 import ufl
 
 from firegoee._adaptivity.alternating import Alternating
-from firegoee._assembly.data import Data, Field, is_uniform
+from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
 from firegoee._assembly.model import model_of
 from firegoee._grid.link import link
 from firegoee._grid.mesh import digest
@@ -33,7 +33,7 @@ def describe(controller: Controller, plant: Plant) -> dict[str, Any]:
         "plant substeps": plant.substeps,
     }
     if isinstance(controller.goal, Goal):
-        form = model_of(controller.problem).goal_term(controller.goal).derivatives.written
+        form = model_of(controller.problem).goal_term(controller.goal).compiled.written
         settings["goal integrand"] = _fingerprint(controller.problem, [form])
     if guess := controller._task.guess:
         settings["guess"] = _fingerprint(controller.problem, guess.identity())
@@ -59,7 +59,7 @@ def _plain(value: Any) -> Any:
 def _parts(problem: Problem) -> dict[str, str]:
     control, initial = problem.control, problem._initial
     if isinstance(initial, firedrake.Function) and not is_uniform(initial):
-        field = Field.from_function(initial)
+        field = Piecewise.from_function(initial)
         initial = [field.mesh.fingerprint, digest(field.canonical_values())]
     parts = {
         "dynamics": [problem._dynamics],
@@ -88,7 +88,7 @@ def _fingerprint(problem: Problem, items: list[Any]) -> str:
                 for i, entry in enumerate(item if item.ufl_shape else [item])
             )
         if isinstance(item, ufl.Form):
-            pieces += [item.signature(), *Data([item], problem.mesh).arrays()]
+            pieces += [item.signature(), *Coefficients([item], problem.mesh).arrays()]
         else:
             pieces.append(item)
     return digest(*pieces)

@@ -11,7 +11,7 @@ from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
 from firegoee._mpc.plant import Motion
 from firegoee._mpc.run import Sample, Step
-from firegoee._optimisation.solution import Values
+from firegoee._optimisation.solution import Fields
 from firegoee._storage.plans import SavedPlan
 
 FORMAT = 2
@@ -20,13 +20,13 @@ _FIELDS = ("state", "control", "adjoint", "control_cells")
 _PLANT_ARRAYS = ("times", "states", "controls", "costs", "control_cells")
 
 
-class Content(NamedTuple):
+class SavedStep(NamedTuple):
     step: Step
     plan: SavedPlan
     motion: Motion | None
 
 
-def encode(content: Content) -> bytes:
+def encode(content: SavedStep) -> bytes:
     """The file's bytes. Made in memory, so that a full disk cannot strike inside HDF5."""
     buffer = io.BytesIO()
     step, plan, motion = content
@@ -77,13 +77,13 @@ def _write_mesh(file: h5py.File, mesh: Mesh) -> str:
     return mesh.fingerprint
 
 
-def decode(data: bytes) -> Content:
+def decode(data: bytes) -> SavedStep:
     with h5py.File(io.BytesIO(data), "r") as file:
         meshes = {name: _read_mesh(file, group) for name, group in file["meshes"].items()}
         plan = file["plan"]
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
-        values = [Values(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for g in groups]
+        values = [Fields(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for g in groups]
         indicators = _read_errors(plan, groups, "indicators")
         is_assessed = file.attrs["format"] >= 2
         sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
@@ -94,7 +94,7 @@ def decode(data: bytes) -> Content:
                 meshes[file["plant"].attrs["mesh"]], *_read(file["plant"], _PLANT_ARRAYS)
             )
         step = Step(**json.loads(file["record"][()]), _sample=motion and sample_of(motion))
-    return Content(step, SavedPlan(times, values, indicators, sizes, trusted), motion)
+    return SavedStep(step, SavedPlan(times, values, indicators, sizes, trusted), motion)
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:

@@ -20,7 +20,7 @@ from firegoee._problem.series import Lookup
 from firegoee._problem.symbols import Time
 
 
-class Field:
+class Piecewise:
     """A piecewise polynomial on `mesh`, given by its `values` at each cell's `nodes`.
 
     `nodes` are barycentric coordinates with respect to `corners`.
@@ -40,12 +40,12 @@ class Field:
         self._to_basis = np.linalg.inv(self._monomials(nodes))
 
     @classmethod
-    def from_vertices(cls, mesh: Mesh, values: np.ndarray) -> "Field":
+    def from_vertices(cls, mesh: Mesh, values: np.ndarray) -> "Piecewise":
         values = values.reshape(len(mesh.points), -1)[mesh.cells]
         return cls(mesh, mesh.corners, 1, np.eye(mesh.dimension + 1), values)
 
     @classmethod
-    def from_function(cls, function: firedrake.Function) -> "Field":
+    def from_function(cls, function: firedrake.Function) -> "Piecewise":
         twin = link(function.function_space().mesh().unique())
         spaces = [part.function_space() for part in function.subfunctions]
         nodes = [nodes_of(space.finat_element) for space in spaces]
@@ -76,7 +76,7 @@ def is_uniform(terminal: Any) -> bool:
     return isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real"
 
 
-class Data:
+class Coefficients:
     """A copy of the values of the Constants and Functions in some UFL."""
 
     def __init__(self, sources: Iterable[Any], mesh: firedrake.MeshGeometry) -> None:
@@ -97,7 +97,7 @@ class Data:
                 "A Constant or Function of the problem holds NaN or infinite data. "
                 "Give finite values."
             )
-        self._fields = {t: Field.from_function(t) for t in self._values if not is_uniform(t)}
+        self._fields = {t: Piecewise.from_function(t) for t in self._values if not is_uniform(t)}
         self._fields |= {
             function: _field_of_row(function)
             for table in self._tables.values()
@@ -145,11 +145,11 @@ class Data:
         return patch.carried[field]
 
 
-def _field_of_row(function: firedrake.Function) -> Field:
+def _field_of_row(function: firedrake.Function) -> Piecewise:
     """A series' own copy never changes, so it is converted once for each place of its mesh."""
     known = getattr(function, "_firegoee_field", None)
     if known is None or known.mesh is not link(function.function_space().mesh().unique()).mesh:
-        known = function._firegoee_field = Field.from_function(function)
+        known = function._firegoee_field = Piecewise.from_function(function)
     return known
 
 

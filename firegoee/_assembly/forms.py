@@ -11,7 +11,7 @@ import ufl
 from scipy import sparse
 
 from firegoee import _checks
-from firegoee._assembly.data import Data
+from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.kernels import Kernel, compile_form
 from firegoee._assembly.space import Space, SpacePatch
 from firegoee._problem.facets import along_the_boundary
@@ -20,7 +20,7 @@ from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
 
 
-class Derivatives:
+class CompiledForm:
     """The kernels of a functional and of its derivatives with respect to (x, u, adjoint)."""
 
     def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
@@ -92,16 +92,16 @@ class Derivatives:
         return compile_form(ufl.derivative(self._bubble_form, symbols.fields, symbols.directions))
 
 
-class Term:
+class FrozenForm:
     """A functional with frozen data, to evaluate on any space, at time `t` and unknowns `y`."""
 
-    def __init__(self, derivatives: Derivatives, data: Data) -> None:
-        self.derivatives, self.data = derivatives, data
+    def __init__(self, compiled: CompiledForm, data: Coefficients) -> None:
+        self.compiled, self.data = compiled, data
 
     def _tensors(
         self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
     ) -> Iterator[tuple[SpacePatch, np.ndarray]]:
-        symbols = self.derivatives.symbols
+        symbols = self.compiled.symbols
         bound = {
             id(symbol): (padded, field)
             for vector, names in zip(vectors, (symbols.fields, symbols.directions), strict=False)
@@ -121,11 +121,11 @@ class Term:
                 yield patch, kernel(patch, values)
 
     def value(self, space: Space, t: float, y: np.ndarray) -> float:
-        return float(sum(a.sum() for _, a in self._tensors(self.derivatives.value, space, t, y)))
+        return float(sum(a.sum() for _, a in self._tensors(self.compiled.value, space, t, y)))
 
     def per_cell(self, space: Space, t: float, y: np.ndarray, *direction: np.ndarray) -> np.ndarray:
         """Each cell's part of the value; given a direction, of the derivative along it."""
-        kernels = self.derivatives.slope if direction else self.derivatives.value
+        kernels = self.compiled.slope if direction else self.compiled.value
         total = np.zeros(len(space.mesh.cells))
         for patch, tensors in self._tensors(kernels, space, t, y, *direction):
             for cells in patch.cells.T:
@@ -133,7 +133,7 @@ class Term:
         return total
 
     def is_symmetric_in_sides(self, space: Space, t: float, y: np.ndarray) -> bool:
-        kernels = [kernel for kernel in self.derivatives.value if kernel.kind == "interior_facet"]
+        kernels = [kernel for kernel in self.compiled.value if kernel.kind == "interior_facet"]
         swapped = copy(space)
         swapped.patch = lambda kind, markers: SpacePatch(space, kind, markers, swap=True)  # type: ignore[method-assign]
         pairs = zip(*(self._tensors(kernels, each, t, y) for each in (space, swapped)), strict=True)
@@ -141,7 +141,7 @@ class Term:
         return not any((abs(a - b) > 1e-8 * np.abs(a).max()).any() for (_, a), (_, b) in pairs)
 
     def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
-        if self.derivatives.is_quadratic and not self.derivatives.depends_on_time:
+        if self.compiled.is_quadratic and not self.compiled.depends_on_time:
             kept = space.kept.setdefault(self, {})
             if "offset" not in kept:
                 kept["offset"] = self._gradient(space, t, np.zeros(space.size))
@@ -150,12 +150,12 @@ class Term:
 
     def _gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         total = np.zeros(space.size + 1)
-        for patch, tensors in self._tensors(self.derivatives.gradient, space, t, y):
+        for patch, tensors in self._tensors(self.compiled.gradient, space, t, y):
             total += np.bincount(patch.positions.ravel(), tensors.ravel(), len(total))
         return total[:-1]
 
     def hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
-        if not self.derivatives.has_constant_hessian:
+        if not self.compiled.has_constant_hessian:
             return self._hessian(space, t, y)
         kept = space.kept.setdefault(self, {})
         if "hessian" not in kept:
@@ -163,11 +163,11 @@ class Term:
         return kept["hessian"]
 
     def _hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
-        regions = [space.patch(k.kind, k.markers).positions for k in self.derivatives.hessian]
+        regions = [space.patch(k.kind, k.markers).positions for k in self.compiled.hessian]
         most = sum(positions.size * positions.shape[1] for positions in regions)
         _checks.within_limit(most, _checks.MAX_INDEX, "The size of an interval's element matrices")
         entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-        for patch, tensors in self._tensors(self.derivatives.hessian, space, t, y):
+        for patch, tensors in self._tensors(self.compiled.hessian, space, t, y):
             rows, columns = np.nonzero(tensors.any(axis=0))  # most blocks are empty
             local = tensors[:, rows, columns], patch.positions[:, rows], patch.positions[:, columns]
             entries.append((local[0].ravel(), local[1].ravel(), local[2].ravel()))
@@ -178,11 +178,11 @@ class Term:
 
     def bubble_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         """The gradient tested with the edge functions."""
-        return self._on_edges(self.derivatives.bubble_gradient, space, t, y)
+        return self._on_edges(self.compiled.bubble_gradient, space, t, y)
 
     def bubble_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """The Hessian applied to `dy`, tested with the edge functions."""
-        return self._on_edges(self.derivatives.bubble_hessian, space, t, y, dy)
+        return self._on_edges(self.compiled.bubble_hessian, space, t, y, dy)
 
     def _on_edges(
         self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
