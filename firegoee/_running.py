@@ -7,16 +7,17 @@ from typing import Any
 
 from firegoee import _checks, _parallel
 from firegoee._adaptivity.progress import live_progress
-from firegoee._adaptivity.records import Adaptation, Plan
-from firegoee._errors import Error, InputError, StorageError
+from firegoee._adaptivity.records import Adaptation
+from firegoee._errors import Error, InputError
+from firegoee._faces import core
+from firegoee._mpc.algorithm import mpc_step
 from firegoee._mpc.controller import Controller
-from firegoee._mpc.plant import Motion, Plant
-from firegoee._mpc.run import Run, Step
+from firegoee._mpc.plant import Plant
+from firegoee._mpc.run import Run, Step, WholeStep
 from firegoee._storage import settings
 from firegoee._storage.directory import Directory
-from firegoee._storage.plans import SavedPlan
+from firegoee._storage.resuming import resumed
 from firegoee._storage.saved import SavedRun
-from firegoee._storage.stepfile import SavedStep, sample_of
 
 _SECONDS_BETWEEN_PLOTS = 30
 
@@ -59,8 +60,9 @@ def closed_loop(
     _checks.instance(controller, Controller, "`controller`", "a Controller")
     _checks.instance(plant, Plant, "`plant`", "a Plant")
     steps = _checks.count(steps, "steps")
-    plant._check_fits(controller.problem._symbols)
-    controller._check_steps(steps)
+    planner, simulator = core(controller), core(plant)
+    simulator.check_fits(core(controller.problem).symbols)
+    planner.check_steps(steps)
     if resume and (overwrite or output is None):
         raise InputError("Resuming needs the run's output folder, and excludes overwriting.")
     controller.reset()
@@ -69,9 +71,9 @@ def closed_loop(
     prepare(0.0)
     run, writer = Run([]), None
     if output is not None:
-        described = settings.describe(controller, plant)
+        described = settings.describe(planner, simulator)
         if resume and Directory.holds_run(Path(output)):
-            writer = _resumed(Path(output), described, controller, plant, steps, plots)
+            writer = _Writer(resumed(Path(output), described, planner, simulator, steps), plots)
             run.steps += writer.directory.steps
         else:
             writer = _Writer.create(Path(output), "mpc", described, overwrite, plots)
@@ -84,24 +86,15 @@ def closed_loop(
             if index < len(run.steps):
                 continue
             try:
-                feedback = controller._step(t, plant._state_for(controller.problem), reporter.cycle)
-                motion = plant._advance(feedback)
-                step = Step._of(
-                    (t, feedback.times[-1]),
-                    float(motion.costs.sum()),
-                    feedback._plan,
-                    feedback.result,
-                    _parallel.largest(feedback.seconds),
-                    sample_of(motion),
-                )
-                run.steps.append(step)
+                whole = mpc_step(planner, simulator, t, reporter.cycle)
+                run.steps.append(whole.step)
                 if writer:
-                    writer.append(step, feedback._plan, motion)
+                    writer.append(whole)
             except Error as error:
                 error.run = run
                 raise
             if after_step:
-                after_step(step)
+                after_step(whole.step)
         if writer:
             writer.draw()
     return run
@@ -112,13 +105,12 @@ def save(
 ) -> None:
     """Save the result of `adapt` as a run of one step that has a plan and no plant."""
     _checks.instance(result, Adaptation, "`result`", "the result of adapt")
-    plan = result._plan
-    seconds = _parallel.largest(sum(cycle.seconds for cycle in result.history))
-    window = plan.grid.times[0], plan.grid.times[-1]
+    plan, seconds = core(result), sum(cycle.seconds for cycle in result.history)
     writer = _Writer.create(
         Path(directory), "solve", {"goal": repr(result.estimate.goal)}, overwrite, plots
     )
-    writer.append(Step._of(window, result.solution.cost, plan, result, seconds, None), plan, None)
+    window = plan.times[0], plan.times[-1]
+    writer.append(WholeStep.of(window, result.solution.cost, plan, result, seconds))
     writer.draw()
 
 
@@ -140,11 +132,11 @@ class _Writer:
                 directory.start(overwrite)
         return cls(directory, plots)
 
-    def append(self, step: Step, plan: Plan, motion: Motion | None) -> None:
-        whole = SavedPlan._on_root(plan)
+    def append(self, whole: WholeStep) -> None:
+        plan = whole.plan.on(range(len(whole.plan.dofs) if _parallel.is_root() else 0))
         with _parallel.failing_together():
-            if whole:
-                self.directory.append(SavedStep(step, whole, motion))
+            if _parallel.is_root():
+                self.directory.append(whole._replace(plan=plan))
         if _parallel.total(perf_counter() > self._next_drawing):
             self.draw(animate=False)
 
@@ -155,36 +147,3 @@ class _Writer:
 
                 draw_all(SavedRun(self.directory), self.directory.path / "plots", animate)
         self._next_drawing = perf_counter() + _SECONDS_BETWEEN_PLOTS
-
-
-def _resumed(
-    path: Path,
-    described: dict[str, Any],
-    controller: Controller,
-    plant: Plant,
-    steps: int,
-    plots: bool,
-) -> _Writer:
-    with _parallel.failing_together():
-        directory = Directory.open(path)
-        if directory.kind != "mpc":
-            raise StorageError(f"{path} holds an open-loop solve, which cannot be resumed.")
-        saved = settings.upgraded(directory.settings, directory.format, described)
-        if changes := settings.differences(saved, described):
-            raise StorageError(
-                f"Cannot resume {path}: {'; '.join(changes)}. Restore the run's problem and "
-                "settings, or start a new run."
-            )
-        if len(directory.steps) > steps:
-            raise StorageError(
-                f"{path} already has {len(directory.steps)} steps. Ask for no fewer."
-            )
-        directory.settings = described
-        last = directory.read(-1) if directory.steps else None
-    if last and last.motion:
-        controller._plan = last.plan._spread(controller._coarsest)
-        plant.time, plant._x = last.step.end, last.motion.states[-1].ravel()
-    with _parallel.failing_together():
-        if _parallel.is_root():
-            directory.write_summaries()  # the break may have come between them
-    return _Writer(directory, plots)

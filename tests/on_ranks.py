@@ -7,6 +7,7 @@ from cases import grid_for, paper_grid, paper_problem, rod
 from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional, dx, ln, norm
 
 import firegoee as fg
+from firegoee._faces import core
 
 pytestmark = pytest.mark.parallel(COMM_WORLD.size)
 
@@ -43,7 +44,7 @@ def test_intervals_are_balanced_by_unknowns_and_no_rank_holds_every_mesh():
     solution, grid = result.solution, result.solution.grid
     shares = COMM_WORLD.allgather(grid.interval_dofs[grid.local_intervals].sum() / grid.dofs)
     assert shares == pytest.approx([1 / COMM_WORLD.size] * COMM_WORLD.size, abs=0.07)
-    assert len(grid._meshes) <= len(grid.local_intervals) + 2
+    assert len(core(grid).meshes) <= len(grid.local_intervals) + 2
     elsewhere = next(i for i in range(40) if i not in grid.local_intervals)
     with pytest.raises(fg.InputError, match="another MPI rank"):
         solution.states[elsewhere]

@@ -18,9 +18,10 @@ from firedrake import (
 from firedrake.adjoint import Control, ReducedFunctional, Tape, set_working_tape
 
 import firegoee as fg
+from firegoee._faces import core
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._optimisation.solution import Trajectory
+from firegoee._optimisation.solution import Point, Trajectory
 
 
 @pytest.fixture
@@ -41,7 +42,7 @@ def nonlinear():
 
 
 def at_random_point(problem, grid, goal=None):
-    discretisation = fg.solve(problem, grid)._discretisation
+    discretisation = core(fg.solve(problem, grid)).discretisation
     y, direction = np.random.default_rng(1).random((2, discretisation.size))
     parts = discretisation.goal_parts(goal) if goal else discretisation.intervals
     return TapedFunctional(discretisation, parts, y), y, direction
@@ -64,7 +65,7 @@ def test_gradient_and_hessian_agree_with_stock_blocks():
     taped, y, direction = at_random_point(problem, grid)
 
     def functions(vector):
-        fields = Trajectory(taped.discretisation, vector)
+        fields = Trajectory(Point(taped.discretisation, vector))
         return [
             f
             for triple in zip(fields.states, fields.controls, fields.adjoints, strict=True)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from firegoee._adaptivity.alternating import Choice
 from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.marking import Marking
@@ -10,7 +12,7 @@ from firegoee._adaptivity.progress import live_progress
 from firegoee._adaptivity.records import Adaptation
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.model import model_of
-from firegoee._grid.grid import Grid, check_grid
+from firegoee._grid.grid import Grid, checked_grid
 from firegoee._linear.options import Options
 from firegoee._optimisation.guess import guess_for
 from firegoee._problem.goals import Quantity, check_goal
@@ -73,14 +75,13 @@ def adapt(
         mark_space=mark_space,
         choose=choose,
     )
-    model = model_of(problem)
-    check_grid(grid)
+    model, start = model_of(problem), checked_grid(grid)
     check_goal(goal)
-    model.check_domain(grid._base.mesh)
+    model.check_domain(start.base.mesh)
     options = Options(solver_parameters, options_prefix)
-    task = Task(goal, strategy, options, guess_for(problem, guess))
-    grid = grid._for_components(problem._symbols.components)
+    task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
+    start = start.for_components(model.problem.symbols.components)
     with live_progress(progress) as reporter:
-        initial, horizon = model.initial_state(problem._initial), grid.times[-1] - grid.times[0]
+        initial, horizon = model.initial_state(model.problem.initial), np.ptp(start.times)
         monitors = [each for each in (reporter.cycle, monitor) if each]
-        return Loop(task, model, initial, grid, horizon, monitors).run()
+        return Loop(task, model, initial, start, horizon, monitors).run()

@@ -15,7 +15,7 @@ from firegoee._adaptivity.splitting import (
 )
 from firegoee._errors import InputError
 from firegoee._estimator.indicators import Indicators
-from firegoee._grid.grid import Grid
+from firegoee._grid.spacetime import SpaceTime
 
 Choice = Callable[[float, float], str]
 
@@ -39,7 +39,7 @@ class Alternating:
 
     def refined(
         self,
-        grid: Grid,
+        grid: SpaceTime,
         sizes: Indicators,
         directions: Collection[str],
         budget: Budget,
@@ -66,7 +66,7 @@ class Alternating:
         return Refinement(None, limit=blocked)
 
     def _in_time(
-        self, grid: Grid, sizes: Indicators, budget: Budget, instants: Instants
+        self, grid: SpaceTime, sizes: Indicators, budget: Budget, instants: Instants
     ) -> Refinement:
         marked = ranked_marks(sizes.time, self.mark_time)
         marked, limit = marked[instants.room[marked] > 0], None
@@ -84,7 +84,7 @@ class Alternating:
         parts = 1 + np.bincount(marked, minlength=len(sizes.time))
         return Refinement(grid.with_times(instants.points(parts)), "time", limit)
 
-    def _in_space(self, grid: Grid, sizes: Indicators, budget: Budget) -> Refinement:
+    def _in_space(self, grid: SpaceTime, sizes: Indicators, budget: Budget) -> Refinement:
         cells, intervals = all_cells(grid, sizes.cells)
         marked = ranked_marks(cells, self.mark_space)
         room, limit = budget.max_dofs - grid.dofs, None

@@ -7,24 +7,24 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid import bisection
-from firegoee._grid.grid import Grid
+from firegoee._grid.spacetime import SpaceTime
 
 _CHEAP = 0.5  # coarsen where the error added per unknown saved is below this share of the mean
 
 
 def coarsen(
-    grid: Grid,
+    grid: SpaceTime,
     indicators: Indicators,
     directions: Collection[str],
     kept_times: np.ndarray,
     error: float,
-) -> tuple[Grid, Indicators]:
+) -> tuple[SpaceTime, Indicators]:
     """A coarser grid, with the indicators carried over to it.
 
     Meshes stay at least as fine as the grid's first, and the time points `kept_times` stay.
     `error` is the level of error that the grid is meant to have.
     """
-    price = _CHEAP * error / grid._vertices.sum()
+    price = _CHEAP * error / grid.vertices.sum()
     if "time" in directions:
         grid, indicators = _merge_intervals(grid, indicators, kept_times, price)
     if "space" in directions:
@@ -33,11 +33,11 @@ def coarsen(
 
 
 def _merge_intervals(
-    grid: Grid, indicators: Indicators, kept_times: np.ndarray, price: float
-) -> tuple[Grid, Indicators]:
+    grid: SpaceTime, indicators: Indicators, kept_times: np.ndarray, price: float
+) -> tuple[SpaceTime, Indicators]:
     removable = np.ones(len(grid.times), dtype=bool)
-    removable[[i for i in map(grid._index_of, kept_times) if i is not None]] = False
-    steps, sizes, vertices = np.diff(grid.times), np.abs(indicators.time), grid._vertices
+    removable[[i for i in map(grid.index_of, kept_times) if i is not None]] = False
+    steps, sizes, vertices = np.diff(grid.times), np.abs(indicators.time), grid.vertices
     density = sizes / steps**2  # an interval's error grows with the square of its length
     merged = np.maximum(density[:-1], density[1:]) * (steps[:-1] + steps[1:]) ** 2
     cheap = merged - sizes[:-1] - sizes[1:] < price * np.minimum(vertices[:-1], vertices[1:])
@@ -51,10 +51,10 @@ def _merge_intervals(
         m += 1 + merge
     if len(starts) == len(steps):
         return grid, indicators
-    times, local = grid.times[[*starts, -1]], grid._local_meshes
+    times, local = grid.times[[*starts, -1]], grid.local_meshes
     stretch = np.diff(times) / steps[survivors]
     owned = {new: old for new, old in enumerate(survivors) if old in local}
-    coarser = grid._derived(times, {new: local[old] for new, old in owned.items()})
+    coarser = grid.derived(times, {new: local[old] for new, old in owned.items()})
     cells = {new: indicators.cells[old] * stretch[new] for new, old in owned.items()}
     return coarser, Indicators(
         np.array(time),
@@ -63,13 +63,15 @@ def _merge_intervals(
     )
 
 
-def _merge_cells(grid: Grid, indicators: Indicators, price: float) -> tuple[Grid, Indicators]:
-    base, meshes, cells = grid._base.mesh, {}, {}
+def _merge_cells(
+    grid: SpaceTime, indicators: Indicators, price: float
+) -> tuple[SpaceTime, Indicators]:
+    base, meshes, cells = grid.base.mesh, {}, {}
     # Doubling a cell's size quadruples its error and saves most of its vertices.
     saved_per_cell = (1 - 0.5**base.dimension) / (1, 2, 5)[base.dimension - 1]
-    for i, mesh in grid._local_meshes.items():
+    for i, mesh in grid.local_meshes.items():
         cheap = 3 * np.abs(indicators.cells[i]) < price * saved_per_cell
         meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)
         cells[i] = np.add.reduceat(indicators.cells[i], np.searchsorted(mesh.keys, meshes[i].keys))
-    coarser = grid._derived(grid.times, meshes)
+    coarser = grid.derived(grid.times, meshes)
     return coarser, indicators._replace(cells=_parallel.fetch(cells, coarser.local_intervals))

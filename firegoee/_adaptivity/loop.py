@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -19,13 +20,15 @@ from firegoee._errors import SolverError, warn
 from firegoee._estimator.assessment import UNSEEN, assess
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.scan import Scan, Scanner
-from firegoee._grid.grid import Grid
+from firegoee._faces import core
+from firegoee._grid.spacetime import SpaceTime
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._linear.options import Options
 from firegoee._optimisation.guess import Guess, TrajectoryGuess
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.solve import minimise
-from firegoee._problem.goals import Goal, Quantity
+from firegoee._problem.goals import Goal, Quantity, support
+from firegoee._problem.problem import Problem
 
 Monitor = Callable[[Cycle], None]
 
@@ -38,19 +41,20 @@ _EVENTS = 32  # the most time points that data get before their effect on the go
 class Task:
     """What stays the same from one initial state to the next."""
 
+    problem: Problem
     goal: Quantity
     strategy: Strategy
     options: Options
     guess: Guess | None
     scanner: Scanner | None = None
 
-    def scan(self, model: Model, grid: Grid, horizon: float) -> Scan | None:
+    def scan(self, model: Model, grid: SpaceTime, horizon: float) -> Scan | None:
         term = model.goal_term(self.goal) if isinstance(self.goal, Goal) else model.cost
         if "time" not in self.strategy.directions:
             return None
         with _parallel.failing_together():
             if self.scanner is None or self.scanner.key != (model, term):
-                self.scanner = Scanner(model, term, grid._base.mesh, horizon)
+                self.scanner = Scanner(model, term, grid.base.mesh, horizon)
             return self.scanner.over(grid.times[0], grid.times[-1])
 
 
@@ -65,21 +69,21 @@ class Loop:
         task: Task,
         model: Model,
         initial: InitialState,
-        grid: Grid,
+        grid: SpaceTime,
         horizon: float,
         monitors: list[Monitor],
     ) -> None:
         self._began = self._lap = perf_counter()
         self._task, self._model, self._initial, self._monitors = task, model, initial, monitors
         self.strategy, self.belief = task.strategy, Belief()
-        self._window = task.goal._support(grid.times)
+        self._window = support(task.goal, grid.times)
         grid = grid.with_times(self._window)
         self.budget = self.strategy.budget(grid)
         self._scan = task.scan(model, grid, horizon)
         self.coarsest = self._with_events(grid)
         self._history: list[Cycle] = []
 
-    def _with_events(self, grid: Grid) -> Grid:
+    def _with_events(self, grid: SpaceTime) -> SpaceTime:
         """An estimate can be blind to what no interval has seen, so that is not left to it."""
         if self._scan is None:
             return grid
@@ -91,9 +95,11 @@ class Loop:
     def run(self) -> Adaptation:
         """From the coarsest grid."""
         self.belief = Belief()
-        return self.refine(self.cycle(self.coarsest, None))
+        self.cycle(self.coarsest, None)
+        return self.refine()
 
-    def cycle(self, grid: Grid, previous: Plan | None, refined: str | None = None) -> Plan:
+    def cycle(self, grid: SpaceTime, previous: Plan | None, refined: str | None = None) -> None:
+        """Solve and estimate. `grid` and `plan` are then this cycle's."""
         self._solution = solution = self._solve(grid, previous)
         self._latest = assess(solution, self._task.goal, self.strategy.directions, self._scan)
         if self.strategy.directions:
@@ -115,27 +121,28 @@ class Loop:
         self._history.append(cycle)
         for monitor in self._monitors:
             monitor(cycle)
-        return Plan(solution.grid, solution._values, estimate._indicators, self._latest.sizes)
+        self.grid, fields = core(solution).grid, core(solution).fields
+        errors = core(estimate), self._latest.sizes
+        self.plan = Plan(grid.times, self.grid.interval_dofs, fields, *errors)
 
-    def _solve(self, grid: Grid, previous: Plan | None) -> Solution:
+    def _solve(self, grid: SpaceTime, previous: Plan | None) -> Solution:
         discretisation = Discretisation(self._model, grid, self._initial)
-        options, guess = self._task.options, self._task.guess
+        task, guess = self._task, self._task.guess
+        solved_from = partial(minimise, task.problem, discretisation, task.options)
         if previous is None:
-            return minimise(discretisation, options, guess)
-        solution = minimise(
-            discretisation, options, TrajectoryGuess(previous.grid, previous.values)
-        )
+            return solved_from(guess)
+        solution = solved_from(TrajectoryGuess(previous.times, previous.dofs, previous.fields))
         # A grid too coarse to believe, or an earlier step, may have lost the guess's minimum.
         is_settled = len(self._history) > 1 and self.belief.passes > 1
         if guess and not is_settled and not self._model.is_quadratic:
             with suppress(SolverError):
-                rival = minimise(discretisation, options, guess)
+                rival = solved_from(guess)
                 if rival.cost < solution.cost - 1e-6 * abs(solution.cost):
                     return rival
         return solution
 
     def refine(
-        self, plan: Plan, enough: float = 1.0, settled: float = 0.0, familiar_dofs: float = 0.0
+        self, enough: float = 1.0, settled: float = 0.0, familiar_dofs: float = 0.0
     ) -> Adaptation:
         """Refine until the tolerance is met or the share `enough` of the budget is spent.
 
@@ -143,40 +150,40 @@ class Loop:
         """
         strategy = self.strategy
         while strategy.directions:
-            stopped, error = self._verdict(plan, settled)
-            if stopped := stopped or strategy.is_spent(plan.grid, self.budget, enough):
+            stopped, error = self._verdict(settled)
+            if stopped := stopped or strategy.is_spent(self.grid, self.budget, enough):
                 return self._result(stopped)
-            sizes = plan.sizes
+            sizes = self.plan.sizes
             if sizes.size(*strategy.directions) <= self._latest.noise:
-                sizes = _uniform(plan.grid)
-                error = _TEST * strategy.reducible_error(plan.grid, sizes)
+                sizes = _uniform(self.grid)
+                error = _TEST * strategy.reducible_error(self.grid, sizes)
             budget = self.budget._replace(max_dofs=min(self.budget.max_dofs, self._affordable()))
             grid, direction, limit = strategy.refined(
-                plan.grid, sizes, budget, Aim(error, familiar_dofs)
+                self.grid, sizes, budget, Aim(error, familiar_dofs)
             )
             if limit == "max_dofs" and budget != self.budget:
                 limit = "deadline"
-            if grid is None or (limit == "deadline" and FULL * grid.dofs < plan.grid.dofs):
+            if grid is None or (limit == "deadline" and FULL * grid.dofs < self.grid.dofs):
                 return self._result(limit or "resolution")
             if limit == "max_dofs":
                 enough = min(enough, FULL)
-            plan = self.cycle(grid, plan, direction)
+            self.cycle(grid, self.plan, direction)
         return self._result("none")
 
     def _tolerance(self) -> float:
         return self.strategy.tolerance_for(self._latest.estimate.value, self._latest.noise)
 
     def doubt(self) -> str | None:
-        latest, scan, times = self._latest, self._scan, self._solution.grid.times
+        latest, scan, times = self._latest, self._scan, self.grid.times
         if scan and latest.error <= latest.noise and scan.events(times, self._window, 1):
             return UNSEEN
         return self.belief.doubt(latest, self._tolerance())
 
-    def _verdict(self, plan: Plan, settled: float) -> tuple[str | None, float]:
+    def _verdict(self, settled: float) -> tuple[str | None, float]:
         """Why to stop, if the errors say so, and else the reducible error to aim for."""
         strategy, tolerance = self.strategy, self._tolerance() / self.belief.factor
-        error = plan.sizes.size(*strategy.directions)
-        reducible = strategy.reducible_error(plan.grid, plan.sizes)
+        error = self.plan.sizes.size(*strategy.directions)
+        reducible = strategy.reducible_error(self.grid, self.plan.sizes)
         # What the sampling instants leave of the tolerance; all of it, if they leave too little.
         enough = tolerance - (error - reducible)
         enough = enough if enough > 0.1 * tolerance else tolerance
@@ -191,7 +198,7 @@ class Loop:
             return "resolution", 0.0
         return "settled" if reducible < settled else None, _MARGIN * (enough or settled)
 
-    def can_afford(self, grid: Grid) -> bool:
+    def can_afford(self, grid: SpaceTime) -> bool:
         return grid.dofs <= self._affordable()
 
     def _affordable(self) -> float:
@@ -226,14 +233,14 @@ class Loop:
             message += f" The estimate is not trusted: {doubt}."
         if is_missed and is_default:
             warn(f"{message} Pass a larger {stopped}.")
-        estimate, sizes = self._latest.estimate, self._latest.sizes
+        estimate, plan = self._latest.estimate, self.plan._replace(trusted=not doubt)
         return Adaptation(
-            self._solution, estimate, self._history, stopped, message, not doubt, sizes
+            self._solution, estimate, self._history, stopped, message, plan.trusted, plan
         )
 
 
-def _uniform(grid: Grid) -> Indicators:
+def _uniform(grid: SpaceTime) -> Indicators:
     """Errors spread evenly over time and space, for an estimate that points nowhere."""
     steps = np.diff(grid.times)
-    cells = {i: steps[i] * m.volumes / m.volumes.sum() for i, m in grid._local_meshes.items()}
+    cells = {i: steps[i] * m.volumes / m.volumes.sum() for i, m in grid.local_meshes.items()}
     return Indicators(steps, steps, cells)

@@ -19,7 +19,7 @@ from firegoee._adaptivity.splitting import (
     with_halved_cells,
 )
 from firegoee._estimator.indicators import Indicators
-from firegoee._grid.grid import Grid
+from firegoee._grid.spacetime import SpaceTime
 
 _PARTS = 4  # the most that one cycle splits an interval into
 _HALVINGS = 2  # of a cell's size, in one cycle
@@ -40,7 +40,7 @@ class _Ranking:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: SpaceTime,
         sizes: Indicators,
         directions: Collection[str],
         instants: Instants,
@@ -51,7 +51,7 @@ class _Ranking:
         cells, self._intervals = all_cells(grid, sizes.cells)
         # Errors of opposite sign cancel within an interval; expect as much on the next grid.
         self._cells = cells * ("space" in directions) * sizes.size("space") / (cells.sum() or 1)
-        self._children = 2**grid._base.mesh.dimension
+        self._children = 2**grid.base.mesh.dimension
         self._dofs_per_cell = grid.interval_dofs / np.bincount(self._intervals)
 
         parts = np.arange(1, _PARTS)[:, None]
@@ -111,7 +111,7 @@ class _Ranking:
 
 
 def refined(
-    grid: Grid,
+    grid: SpaceTime,
     sizes: Indicators,
     directions: Collection[str],
     budget: Budget,

@@ -4,10 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from firegoee import _parallel
+from firegoee._assembly.fields import Fields
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
-from firegoee._grid.grid import Grid
-from firegoee._optimisation.solution import Fields, Solution
+from firegoee._faces import Face
+from firegoee._grid.spacetime import SpaceTime
+from firegoee._optimisation.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,27 @@ class Cycle:
 class Plan(NamedTuple):
     """A solved grid as plain arrays: all that a later solve or a saved run needs of it."""
 
-    grid: Grid
-    values: Mapping[int, Fields]
+    times: np.ndarray
+    dofs: np.ndarray  # of each interval
+    fields: Mapping[int, Fields]
     indicators: Indicators
     sizes: Indicators  # what refinement goes by: the indicators' sizes, and the risks
     trusted: bool = False
 
+    def on(self, intervals: range) -> "Plan":
+        """With these intervals, from whichever rank has them."""
+        return self._replace(
+            fields=dict(sorted(_parallel.fetch(self.fields, intervals).items())),
+            indicators=self.indicators.on(intervals),
+            sizes=self.sizes.on(intervals),
+        )
+
+    def grid(self, family: SpaceTime) -> SpaceTime:
+        return family.derived(self.times, {i: part.mesh for i, part in self.fields.items()})
+
 
 @dataclass(frozen=True, repr=False)
-class Adaptation:
+class Adaptation(Face[Plan]):
     """The last solved grid's `solution` and `estimate`, and one `Cycle` per grid.
 
     `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
@@ -52,13 +69,7 @@ class Adaptation:
     stopped: str
     message: str
     trusted: bool = False
-    _sizes: Indicators | None = field(default=None, compare=False)
-
-    @property
-    def _plan(self) -> Plan:
-        solution, signed = self.solution, self.estimate._indicators
-        sizes = self._sizes or signed.sizes()
-        return Plan(solution.grid, solution._values, signed, sizes, self.trusted)
+    _core: Plan = field(default=None, compare=False)  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"<Adaptation: {self.estimate} on {self.solution.grid}. {self.message}>"

@@ -6,7 +6,7 @@ import numpy as np
 
 from firegoee import _parallel
 from firegoee._grid import bisection
-from firegoee._grid.grid import Grid
+from firegoee._grid.spacetime import SpaceTime
 from firegoee._problem.goals import time_resolution
 
 
@@ -18,7 +18,7 @@ class Budget(NamedTuple):
 class Refinement(NamedTuple):
     """The finer grid if there is one, the direction in which it is finer, and what limited it."""
 
-    grid: Grid | None
+    grid: SpaceTime | None
     direction: str | None = None
     limit: str | None = None
 
@@ -56,19 +56,19 @@ class Instants:
         return np.minimum(start + self._sample_time * sides.ravel(), end).tolist()
 
 
-def all_cells(grid: Grid, cells: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def all_cells(grid: SpaceTime, cells: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The values of every rank's cells, zero where a cell is too small to halve, and intervals."""
     parts = _parallel.joined(
-        cells[i] * (mesh.depths < bisection.MAX_DEPTH) for i, mesh in grid._local_meshes.items()
+        cells[i] * (mesh.depths < bisection.MAX_DEPTH) for i, mesh in grid.local_meshes.items()
     )
     return np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
 
 
-def with_halved_cells(grid: Grid, halvings: np.ndarray, intervals: np.ndarray) -> Grid:
+def with_halved_cells(grid: SpaceTime, halvings: np.ndarray, intervals: np.ndarray) -> SpaceTime:
     """`halvings` and `intervals` have an entry for each of `all_cells`."""
     if not halvings.any():
         return grid
-    meshes, known = grid._local_meshes, {}
+    meshes, known = grid.local_meshes, {}
     for i, mesh in meshes.items():
         own = halvings[slice(*np.searchsorted(intervals, [i, i + 1]))]
         if own.any():
@@ -76,4 +76,4 @@ def with_halved_cells(grid: Grid, halvings: np.ndarray, intervals: np.ndarray) -
             if key not in known:
                 known[key] = bisection.refine(mesh, own)
             meshes[i] = known[key]
-    return grid._derived(grid.times, meshes)
+    return grid.derived(grid.times, meshes)

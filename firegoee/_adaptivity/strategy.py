@@ -9,7 +9,7 @@ from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.splitting import Budget, Instants, Refinement
 from firegoee._errors import InputError
 from firegoee._estimator.indicators import Indicators
-from firegoee._grid.grid import Grid
+from firegoee._grid.spacetime import SpaceTime
 
 DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
@@ -55,7 +55,7 @@ class Strategy:
         if rule:
             self.mark_time, self.mark_space, self.choose = vars(rule).values()
 
-    def budget(self, start: Grid) -> Budget:
+    def budget(self, start: SpaceTime) -> Budget:
         """The user's budget, completed by defaults where it would not end the loop."""
         for name, given, needed, unit in (
             ("max_dofs", self.max_dofs, start.dofs, "unknowns"),
@@ -82,21 +82,21 @@ class Strategy:
         parts = [f"{self.tolerance:g}"] if self.tolerance else []
         return " or ".join(parts + [f"rtol = {self.relative:g}"] * bool(self.relative))
 
-    def _reducible(self, grid: Grid, sizes: Indicators) -> Indicators:
+    def _reducible(self, grid: SpaceTime, sizes: Indicators) -> Indicators:
         return sizes._replace(time=sizes.time * (Instants(grid.times, self.sample_time).room > 0))
 
-    def reducible_error(self, grid: Grid, sizes: Indicators) -> float:
+    def reducible_error(self, grid: SpaceTime, sizes: Indicators) -> float:
         return self._reducible(grid, sizes).size(*self.directions)
 
     def refined(
-        self, grid: Grid, sizes: Indicators, budget: Budget, aim: prediction.Aim
+        self, grid: SpaceTime, sizes: Indicators, budget: Budget, aim: prediction.Aim
     ) -> Refinement:
         instants, sizes = Instants(grid.times, self.sample_time), self._reducible(grid, sizes)
         if self._rule:
             return self._rule.refined(grid, sizes, self.directions, budget, instants)
         return prediction.refined(grid, sizes, self.directions, budget, instants, aim)
 
-    def is_spent(self, grid: Grid, budget: Budget, share: float) -> str | None:
+    def is_spent(self, grid: SpaceTime, budget: Budget, share: float) -> str | None:
         """The budget of which the grid uses at least `share`, if that ends the loop."""
         if grid.dofs >= share * budget.max_dofs:
             return "max_dofs"

@@ -7,7 +7,8 @@ from firegoee._adaptivity.coarsening import coarsen
 from firegoee._adaptivity.loop import Loop
 from firegoee._adaptivity.prediction import Aim
 from firegoee._adaptivity.records import Adaptation, Plan
-from firegoee._grid.grid import Grid
+from firegoee._estimator.indicators import Indicators
+from firegoee._grid.spacetime import SpaceTime
 
 _ENOUGH = 0.7  # a warm step refines no further once it uses this share of the budget
 _SURPRISE = 2.0  # unless its error is this many times the last step's
@@ -23,28 +24,33 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
     """
     strategy = loop.strategy
     if not strategy.directions:
-        return loop.refine(loop.cycle(loop.coarsest, plan))
+        loop.cycle(loop.coarsest, plan)
+        return loop.refine()
+    grid = plan.grid(loop.coarsest)
+    plan = plan.on(grid.local_intervals)
     if plan.trusted and not strategy.has_tolerance:
-        standard = strategy.reducible_error(plan.grid, plan.sizes)
+        standard = strategy.reducible_error(grid, plan.sizes)
         loop.belief = Belief(passes=2)
-        plan = loop.cycle(_rebalanced(loop, plan, standard), plan)
-        if strategy.reducible_error(plan.grid, plan.sizes) > _SURPRISE * standard or loop.doubt():
+        loop.cycle(_rebalanced(loop, grid, plan.sizes, standard), plan)
+        error = strategy.reducible_error(loop.grid, loop.plan.sizes)
+        if error > _SURPRISE * standard or loop.doubt():
             loop.belief.passes = 0
-            if loop.can_afford(plan.grid):
-                plan = loop.cycle(_rebalanced(loop, plan, standard), plan)
-        if not loop.doubt() or not loop.can_afford(plan.grid):
-            return loop.refine(plan, _ENOUGH, standard)
+            if loop.can_afford(loop.grid):
+                loop.cycle(_rebalanced(loop, loop.grid, loop.plan.sizes, standard), loop.plan)
+        if not loop.doubt() or not loop.can_afford(loop.grid):
+            return loop.refine(_ENOUGH, standard)
+        grid, plan = loop.grid, loop.plan
     loop.belief = Belief(passes=int(plan.trusted))
-    grid, _ = coarsen(plan.grid, plan.sizes, strategy.directions, loop.coarsest.times, np.inf)
-    familiar = _FAMILIAR * plan.grid.dofs
-    return loop.refine(loop.cycle(_fitted(loop, grid), plan), familiar_dofs=familiar)
+    coarser, _ = coarsen(grid, plan.sizes, strategy.directions, loop.coarsest.times, np.inf)
+    loop.cycle(_fitted(loop, coarser), plan)
+    return loop.refine(familiar_dofs=_FAMILIAR * grid.dofs)
 
 
-def _rebalanced(loop: Loop, plan: Plan, standard: float) -> Grid:
-    """Move unknowns from where the plan's errors are small to where they are large."""
+def _rebalanced(loop: Loop, grid: SpaceTime, sizes: Indicators, standard: float) -> SpaceTime:
+    """Move unknowns from where the errors are small to where they are large."""
     strategy, kept = loop.strategy, loop.coarsest.times
-    error = strategy.reducible_error(plan.grid, plan.sizes)
-    grid, sizes = coarsen(plan.grid, plan.sizes, strategy.directions, kept, error)
+    error = strategy.reducible_error(grid, sizes)
+    grid, sizes = coarsen(grid, sizes, strategy.directions, kept, error)
     # The goal's ends and the data's events have moved within the horizon, and need room.
     added = grid.with_times(kept)
     budget = loop.budget._replace(
@@ -58,7 +64,7 @@ def _rebalanced(loop: Loop, plan: Plan, standard: float) -> Grid:
     )
 
 
-def _fitted(loop: Loop, grid: Grid) -> Grid:
+def _fitted(loop: Loop, grid: SpaceTime) -> SpaceTime:
     grid, budget = grid.with_times(loop.coarsest.times), loop.budget
     fits = grid.dofs <= budget.max_dofs and len(grid.times) <= budget.max_times
     return grid if fits else loop.coarsest

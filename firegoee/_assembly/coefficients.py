@@ -147,9 +147,9 @@ class Coefficients:
 
 def _field_of_row(function: firedrake.Function) -> Piecewise:
     """A series' own copy never changes, so it is converted once for each place of its mesh."""
-    known = getattr(function, "_firegoee_field", None)
+    known = getattr(function, "firegoee_field", None)
     if known is None or known.mesh is not link(function.function_space().mesh().unique()).mesh:
-        known = function._firegoee_field = Piecewise.from_function(function)
+        known = function.firegoee_field = Piecewise.from_function(function)
     return known
 
 

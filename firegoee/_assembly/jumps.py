@@ -17,15 +17,15 @@ from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import Overlap, overlap
+from firegoee._problem.definition import Definition
 from firegoee._problem.polynomials import quadrature_error
-from firegoee._problem.problem import Problem
 
 
 class Capacity:
     """Kernels for `(capacity * f, P2 test function)`, with several kinds of f."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.symbols, self._weights = problem._symbols, problem._capacity
+    def __init__(self, problem: Definition) -> None:
+        self.symbols, self.weights = problem.symbols, problem.capacity
         self._by_degree: dict[int, tuple[list[Kernel], Any, np.ndarray]] = {}
 
     def product(self, f: Any) -> ufl.Form:
@@ -34,7 +34,7 @@ class Capacity:
         return sum(
             ufl.inner(ufl.elem_mult(weight, f) if f.ufl_shape else weight * f, test)
             * ufl.dx(markers or "everywhere", domain=symbols.mesh)
-            for markers, weight in self._weights.items()
+            for markers, weight in self.weights.items()
         )
 
     def against(self, f: Any) -> list[Kernel]:
@@ -124,7 +124,7 @@ class InitialState:
         self._last: tuple[Mesh, tuple[np.ndarray, np.ndarray]] | None = None
         self._inexact = ufl.Form([])
         if not isinstance(state, Piecewise):
-            self._data = Coefficients([state, *capacity._weights.values()], capacity.symbols.mesh)
+            self._data = Coefficients([state, *capacity.weights.values()], capacity.symbols.mesh)
             self._kernels = capacity.against(state)
             self._inexact = quadrature_error(capacity.product(state))
         self.is_exact = not self._inexact.integrals()

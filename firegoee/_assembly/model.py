@@ -15,9 +15,11 @@ from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.jumps import Capacity, Coupling, InitialState, check_capacity
 from firegoee._assembly.space import Space, control_regions
 from firegoee._errors import InputError
+from firegoee._faces import core
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
 from firegoee._problem import forms
+from firegoee._problem.definition import Definition
 from firegoee._problem.goals import Goal
 from firegoee._problem.problem import Problem
 
@@ -27,25 +29,26 @@ T = TypeVar("T")
 class _Compiled:
     """The symbolic work on a problem, which outlasts changes to its data."""
 
-    def __init__(self, problem: Problem) -> None:
-        symbols, control = problem._symbols, problem.control
-        self.dynamics, self.cost, self.terminal_cost = (
-            None if form is None else CompiledForm(form, symbols)
-            for form in (problem._dynamics, problem._cost, problem._terminal_cost)
-        )
+    def __init__(self, problem: Definition) -> None:
+        symbols, control = problem.symbols, problem.control
+        self.dynamics = CompiledForm(problem.dynamics, symbols)
+        self.cost = CompiledForm(problem.cost, symbols)
+        self.terminal_cost = None
+        if problem.terminal_cost is not None:
+            self.terminal_cost = CompiledForm(problem.terminal_cost, symbols)
         self.capacity = Capacity(problem)
         self.control_regions = control_regions(problem)
         self.dirichlet = [
             (markers, component, nodal.NodalExpression(value, symbols))
-            for markers, component, value in problem._dirichlet
+            for markers, component, value in problem.dirichlet
         ]
         self.bounds = [
             [None if bound is None else nodal.NodalExpression(bound, symbols) for bound in side]
-            for side in (control._lower, control._upper)
+            for side in (control.lower, control.upper)
         ]
         self.sources = [
             *(term.form for term in (self.dynamics, self.cost, self.terminal_cost) if term),
-            *problem._capacity.values(),
+            *problem.capacity.values(),
             *(value.expression for _, _, value in self.dirichlet),
             *(bound.expression for side in self.bounds for bound in side if bound),
         ]
@@ -58,7 +61,7 @@ class Model:
     What it shares is held weakly, so it lives exactly as long as some solution needs it.
     """
 
-    def __init__(self, problem: Problem, compiled: Any) -> None:
+    def __init__(self, problem: Definition, compiled: _Compiled) -> None:
         self.problem, self.compiled = problem, compiled
         self.data = Coefficients(compiled.sources, problem.mesh)
         self.dynamics = FrozenForm(compiled.dynamics, self.data)
@@ -92,7 +95,7 @@ class Model:
     def goal_term(self, goal: Goal) -> FrozenForm:
         known = self.compiled.goals.get(goal)
         if known is None:
-            symbols = self.problem._symbols
+            symbols = self.problem.symbols
             compiled = CompiledForm(forms.functional(goal.integrand, "integrand", symbols), symbols)
             if (
                 goal.start is not None
@@ -125,15 +128,18 @@ class Model:
         )
 
 
+_models: WeakKeyDictionary[Problem, Model] = WeakKeyDictionary()
+
+
 def model_of(problem: Problem) -> Model:
     """The model for the problem's present data; the same object while they do not change."""
     _checks.instance(problem, Problem, "`problem`", "a firegoee.Problem")
-    model = problem._compiled.get("model")
+    model, definition = _models.get(problem), core(problem)
     if model is None or not model.data.is_current():
-        model = Model(problem, _Compiled(problem) if model is None else model.compiled)
+        model = Model(definition, _Compiled(definition) if model is None else model.compiled)
         for name, term in model.terms.items():
             check_sides(name, term, model)
-        problem._compiled["model"] = model
+        _models[problem] = model
     return model
 
 

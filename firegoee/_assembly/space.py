@@ -9,13 +9,13 @@ from ufl.algorithms import extract_coefficients
 
 from firegoee import _checks
 from firegoee._assembly.elements import quadratic_order
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.kernels import Patch
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
-from firegoee._problem.controls import Actuators, Boundary
+from firegoee._problem.definition import Definition
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import Markers
-from firegoee._problem.problem import Problem
 
 
 class Numbering:
@@ -86,26 +86,26 @@ def _side_by_side(fields: list[np.ndarray]) -> np.ndarray:
     return joined.reshape(len(joined), joined.shape[1] * joined.shape[2])
 
 
-def control_regions(problem: Problem) -> set[tuple[str, Markers]]:
+def control_regions(problem: Definition) -> set[tuple[str, Markers]]:
     """The regions on which the forms use the control."""
     return {
         region_of(integral)
-        for integral in (problem._dynamics + problem._cost).integrals()
-        if problem._symbols.u in extract_coefficients(integral)
+        for integral in (problem.dynamics + problem.cost).integrals()
+        if problem.symbols.u in extract_coefficients(integral)
     }
 
 
 class Space:
     """P1 state and adjoint, and the control, on one mesh."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, regions: set[tuple[str, Markers]]) -> None:
+    def __init__(self, problem: Definition, mesh: Mesh, regions: set[tuple[str, Markers]]) -> None:
         self.mesh = mesh
-        self.components = problem._symbols.components
-        self.control_components = problem.control._components
-        self.has_actuators = isinstance(problem.control, Actuators)
-        self.on_boundary = isinstance(problem.control, Boundary)
+        self.components = problem.symbols.components
+        self.control_components = problem.control.components
+        self.has_actuators = problem.symbols.has_actuators
+        self.on_boundary = problem.symbols.on_boundary
         # The control has unknowns only where it is declared and the forms use it.
-        subdomain = problem._control_tags
+        subdomain = problem.control_tags
         if self.on_boundary:
             used = np.any([mesh.facet_mask(markers) for _, markers in regions], axis=0)
             self._support = used & mesh.facet_mask(subdomain) & mesh.facet_mask(None)
@@ -158,3 +158,7 @@ class Space:
         extended = np.zeros((len(self.mesh.points), self.control_components))
         extended[self.vertices.control_nodes] = values
         return extended
+
+    def fields(self, y: np.ndarray) -> Fields:
+        state, adjoint = (y[part].reshape(-1, self.components) for part in (self.x, self.adjoint))
+        return Fields(self.mesh, state, self.control_values(y), self.control_simplices, adjoint)

@@ -5,35 +5,37 @@ import numpy as np
 import firegoee as fg
 from firegoee import _parallel
 from firegoee._cli.setup import Setup
+from firegoee._faces import core
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._optimisation.solution import Optimum
 
 
 def run_checks(setup: Setup) -> dict[str, str]:
     """What each check found. A failed one raises."""
-    problem, symbols = setup.problem, setup.problem._symbols
-    setup.plant()._check_fits(symbols)
+    problem, symbols = setup.problem, core(setup.problem).symbols
+    core(setup.plant()).check_fits(symbols)
     grid = setup.grid().with_times([setup.tau])
     solution = fg.solve(problem, grid, **setup.solving)
     estimate = fg.estimate(solution, setup.goal)
-    kind = "linear-quadratic" if solution._discretisation.model.is_quadratic else "nonlinear"
+    kind = "linear-quadratic" if core(solution).discretisation.model.is_quadratic else "nonlinear"
     return {
         "forms": f"{kind}; {symbols.components} state component(s), "
-        f"{type(problem.control).__name__} control with {problem.control._components}",
+        f"{type(problem.control).__name__} control with {core(problem.control).components}",
         "solve": f"cost {solution.cost:.6g} on {solution.grid.dofs} unknowns, "
         f"{solution.stats.newton_iterations} Newton step(s)",
-        **_taylor_tests(solution),
+        **_taylor_tests(core(solution)),
         "estimate": f"time error {estimate.time_error:+.1e}, "
         f"space error {estimate.space_error:+.1e}",
     }
 
 
-def _taylor_tests(solution: fg.Solution) -> dict[str, str]:
-    discretisation, scaling = solution._discretisation, solution._newton.scaling
+def _taylor_tests(solution: Optimum) -> dict[str, str]:
+    discretisation, scaling = solution.discretisation, solution.newton.scaling
     random = np.random.default_rng(0)
-    typical = scaling.size(solution._y) / _parallel.total(discretisation.size) ** 0.5 or 1.0
-    size = np.abs(solution._y) + 0.01 * typical * scaling.unit
+    typical = scaling.size(solution.y) / _parallel.total(discretisation.size) ** 0.5 or 1.0
+    size = np.abs(solution.y) + 0.01 * typical * scaling.unit
     # Off the solution, where symmetry may hide a fault, and upwards, where roots stay real.
-    y = solution._y + 0.05 * size * random.random(discretisation.size)
+    y = solution.y + 0.05 * size * random.random(discretisation.size)
     direction = size * random.random(discretisation.size)
     lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
     value, slope = lagrangian.value, _parallel.dot(lagrangian.derivative(), direction)

@@ -13,9 +13,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-import firegoee
 from firegoee._cli import plugins
 from firegoee._errors import Error, SolverError
+from firegoee._requirements import check_firedrake
 
 _WAIT_FOR_RANKS = 5.0  # seconds
 
@@ -23,7 +23,7 @@ _WAIT_FOR_RANKS = 5.0  # seconds
 def execute(command: str, as_json: bool, options: dict[str, Any]) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
-        firegoee._check_firedrake()
+        check_firedrake()
     except ImportError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -8,6 +8,7 @@ import numpy as np
 import firegoee as fg
 from firegoee import _checks
 from firegoee._grid.link import link
+from firegoee._problem.goals import support
 
 _MODES = ("time", "space", "both", "none")
 _LIMITS = ("max_times", "max_dofs", "tolerance", "rtol")
@@ -26,7 +27,7 @@ class Setup:
         horizon = given.get("horizon", getattr(plugin, "horizon", 10.0))
         self.horizon = _checks.positive(horizon, "horizon")
         truncated = fg.TruncatedCost(given.get("tau", getattr(plugin, "tau", self.horizon / 20)))
-        truncated._support(np.array([0, self.horizon]))
+        support(truncated, np.array([0, self.horizon]))
         self.tau = truncated.tau
         self.goal = truncated if goal == "truncated" else fg.FullCost()
         # Keywords of `solve`, and of `adapt` and `Controller`.

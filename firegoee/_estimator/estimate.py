@@ -7,13 +7,15 @@ import firedrake
 
 from firegoee import _checks
 from firegoee._errors import InputError
+from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.secondary import Secondary
+from firegoee._faces import Face, core
 from firegoee._grid.grid import PerInterval
-from firegoee._optimisation.solution import Solution
+from firegoee._optimisation.solution import Solution, Trajectory
 from firegoee._problem.goals import Quantity, check_goal
 
 
-class Estimate:
+class Estimate(Face[Indicators]):
     """The error in a goal: `time_error + space_error` approximates `exact - value`.
 
     `time_indicators` and `space_indicators` split the two by interval, and `cell_indicators`
@@ -23,8 +25,8 @@ class Estimate:
 
     def __init__(self, secondary: Secondary) -> None:
         self.goal, self.value = secondary.goal, secondary.taped_goal.value
-        self.secondary, self.grid = secondary.trajectory, secondary.solution.grid
-        self._indicators = secondary.indicators
+        self.secondary, self.grid = Trajectory(secondary.point), secondary.solution.grid
+        self._core = secondary.indicators
         self.time_indicators, self.space_indicators, _ = secondary.indicators
         self.time_error = float(self.time_indicators.sum())
         self.space_error = float(self.space_indicators.sum())
@@ -36,11 +38,11 @@ class Estimate:
     @cached_property
     def cell_indicators(self) -> Sequence[firedrake.Function]:
         """One DG0 Function per interval."""
-        grid, cells = self.grid, self._indicators.cells
+        grid, cells = core(self.grid), self._core.cells
         return PerInterval(
             len(grid.times) - 1,
             grid.local_intervals,
-            lambda i: grid._link(grid._meshes[i]).cell_function(cells[i], "indicator"),
+            lambda i: grid.base.to(grid.meshes[i]).cell_function(cells[i], "indicator"),
         )
 
     def __repr__(self) -> str:
@@ -54,6 +56,6 @@ def estimate(solution: Solution, goal: Quantity) -> Estimate:
     """Estimate the goal's discretisation error. The ends of its support must be grid points."""
     _checks.instance(solution, Solution, "`solution`", "the result of solve")
     check_goal(goal)
-    if not solution._newton.has_converged:
+    if not core(solution).newton.has_converged:
         raise InputError("This is the last iterate of a failed solve; its error has no estimate.")
     return Estimate(Secondary(solution, goal))

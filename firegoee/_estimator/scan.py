@@ -44,7 +44,7 @@ class Scanner:
     def _y(self) -> np.ndarray:
         """Just above the initial state and within the bounds, where the forms should be finite."""
         space, model, random = self._space, self.key[0], np.random.default_rng(0)
-        state = model.initial_state(model.problem._initial).roughly(space.mesh, space.mass).ravel()
+        state = model.initial_state(model.problem.initial).roughly(space.mesh, space.mass).ravel()
         y = random.uniform(0.5, 1, space.size)
         y[space.x] = state + y[space.x] * (0.1 * np.abs(state).max() or 1)
         y[space.u] = np.clip(y[space.u], *space.bounds)

@@ -9,9 +9,10 @@ from firegoee._errors import InputError, SolverError
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.space import cell_indicators, edge_residuals
 from firegoee._estimator.time import interval_indicators
+from firegoee._faces import core
 from firegoee._lagrangian.intervals import IntervalFunctional
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._optimisation.solution import Solution, Trajectory
+from firegoee._optimisation.solution import Point, Solution
 from firegoee._problem.goals import Quantity
 
 
@@ -20,8 +21,8 @@ class Secondary:
 
     def __init__(self, solution: Solution, goal: Quantity) -> None:
         self.solution, self.goal = solution, goal
-        self.discretisation, self.y = solution._discretisation, solution._y
-        self.newton = solution._newton
+        self.optimum = optimum = core(solution)
+        self.discretisation, self.y, self.newton = optimum.discretisation, optimum.y, optimum.newton
         self.parts = self.discretisation.goal_parts(goal)
         self.taped_goal = TapedFunctional(self.discretisation, self.parts, self.y)
         self._gradient = self.taped_goal.derivative()
@@ -30,9 +31,9 @@ class Secondary:
         self._linear = self.newton.ready_linear_solver()
         self.free = self._linear.free
         self.chi = self.solve(-self._gradient, min(100 * self.newton.options.rtol, 1e-4))
-        self.trajectory = Trajectory(self.discretisation, self.chi)
+        self.point = Point(self.discretisation, self.chi)
         self.residuals = edge_residuals(self.discretisation, self.parts, self.y, self.chi)
-        self.indicators, self.changes = self._weighted(self.parts, self.trajectory, self.residuals)
+        self.indicators, self.changes = self._weighted(self.parts, self.point, self.residuals)
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         try:
@@ -51,16 +52,16 @@ class Secondary:
         """The error in L' applied to `weights`, whose image under L'' vanishes where it is free."""
         parts = [IntervalFunctional(part.space, part.t, part.k, [], []) for part in self.parts]
         residuals = edge_residuals(self.discretisation, parts, self.y, weights)
-        return self._weighted(parts, Trajectory(self.discretisation, weights), residuals)[0]
+        return self._weighted(parts, Point(self.discretisation, weights), residuals)[0]
 
     def _weighted(
-        self, parts: list[IntervalFunctional], chi: Trajectory, residuals: list[np.ndarray]
+        self, parts: list[IntervalFunctional], chi: Point, residuals: list[np.ndarray]
     ) -> tuple[Indicators, list[np.ndarray]]:
         ends = self.discretisation.goal_support(self.goal)
-        time, changes = interval_indicators(self.solution, chi, parts, ends, self.free)
+        time, changes = interval_indicators(self.optimum, chi, parts, ends, self.free)
         indicators = Indicators.of(
             time,
-            cell_indicators(self.discretisation, parts, residuals, self.y, chi._y, self.free),
+            cell_indicators(self.discretisation, parts, residuals, self.y, chi.y, self.free),
         )
         check_finite(indicators)
         return indicators, changes

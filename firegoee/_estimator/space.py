@@ -42,7 +42,7 @@ def edge_residuals(
 ) -> list[np.ndarray]:
     """For each of this rank's intervals, the rows L' and L''χ + I' tested with edge functions."""
     primal, secondary = (_with_neighbours(discretisation, vector) for vector in (y, chi))
-    meshes, residuals = discretisation.grid._meshes, []
+    meshes, residuals = discretisation.grid.meshes, []
     with _parallel.failing_together():
         for i, index in enumerate(discretisation.indices):
             interval, mesh = discretisation.intervals[i], meshes[index]

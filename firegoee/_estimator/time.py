@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.model import ModelSpace
 from firegoee._estimator.layers import layer_term
@@ -19,26 +20,26 @@ from firegoee._estimator.scan import Witness
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
 from firegoee._linear.factor import Factor
-from firegoee._optimisation.solution import Fields, Solution, Trajectory
+from firegoee._optimisation.solution import Optimum, Point
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 def interval_indicators(
-    solution: Solution,
-    secondary: Trajectory,
+    solution: Optimum,
+    secondary: Point,
     goal: list[IntervalFunctional],
     goal_ends: tuple[int, int],
     free: np.ndarray,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each interval's signed part of the time error, and how y and χ change over this rank's."""
-    discretisation, times = solution._discretisation, solution.grid.times
+    discretisation, times = solution.discretisation, solution.grid.times
     neighbours = {i: _neighbour(i, {0, len(times) - 1, *goal_ends}) for i in discretisation.indices}
     values = [
-        _parallel.fetch(trajectory._values, [*neighbours, *neighbours.values()])
+        _parallel.fetch(trajectory.fields, [*neighbours, *neighbours.values()])
         for trajectory in (solution, secondary)
     ]
-    ys, chis, frees = map(discretisation.split, (solution._y, secondary._y, free))
+    ys, chis, frees = map(discretisation.split, (solution.y, secondary.y, free))
     indicators, all_changes = [], []
     with _parallel.failing_together():
         for i, (index, interval) in enumerate(
@@ -53,7 +54,7 @@ def interval_indicators(
             indicator = _residual_terms(interval, densities, changes)
             indicator += _dirichlet_term(interval, densities.at_end[1], changes[1])
             if goal[i].running:  # elsewhere a layer adds nothing to the goal itself
-                indicator += layer_term(solution._newton.lagrangian.blocks[i], changes, frees[i])
+                indicator += layer_term(solution.newton.lagrangian.blocks[i], changes, frees[i])
             indicators.append(indicator)
             all_changes.append(changes)
     return np.array(_parallel.joined(indicators)), all_changes

@@ -50,7 +50,7 @@ class Link:
         self.corners = points[cells]  # in Firedrake's local vertex order
         self.mesh = twin or self._twin(points, cells)
         self._finer: dict[int, Link] = {0: self}
-        source._firegoee_link = self
+        source.firegoee_link = self
 
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
         comm = self.source.comm
@@ -92,6 +92,10 @@ class Link:
     def serial(self) -> "Link":
         """A link to the same mesh whose Firedrake side lives on this rank alone."""
         return self if self.source.comm.size == 1 and self.is_current() else export(self.mesh)
+
+    def to(self, mesh: Mesh) -> "Link":
+        """A link on this rank alone to one of this mesh's refinements, or to itself."""
+        return self.serial if mesh is self.mesh else export(mesh)
 
     @no_annotations
     def function(self, element: Any, values: np.ndarray, name: str) -> firedrake.Function:
@@ -139,7 +143,7 @@ def _facet_points(source: firedrake.MeshGeometry) -> np.ndarray:
 
 def link(source: firedrake.MeshGeometry) -> Link:
     """The link of a user's mesh, made again if the mesh has been moved or tagged."""
-    known = getattr(source, "_firegoee_link", None)
+    known = getattr(source, "firegoee_link", None)
     if known is not None and known.is_current():
         return known
     check_mesh(source)

@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 
 from firegoee import _checks, _parallel
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.jumps import Coupling, InitialState
 from firegoee._assembly.model import Model, ModelSpace
 from firegoee._errors import InputError
-from firegoee._grid.grid import Grid, rounded_step
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.spacetime import SpaceTime, rounded_step
 from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
-from firegoee._problem.goals import FullCost, Goal, Quantity
+from firegoee._problem.goals import FullCost, Goal, Quantity, support
 
 
 class Discretisation:
     """Lists here have one entry per interval of this rank."""
 
-    def __init__(self, model: Model, grid: Grid, initial: InitialState) -> None:
+    def __init__(self, model: Model, grid: SpaceTime, initial: InitialState) -> None:
         self.model, self.initial = model, initial
-        self.grid = grid = grid._for_components(model.problem._symbols.components)
+        self.grid = grid = grid.for_components(model.problem.symbols.components)
         ranks = _parallel.time_comm().size
         _checks.within_limit(grid.dofs, _checks.MAX_DOFS * ranks, "The grid's number of unknowns")
-        model.check_domain(grid._base.mesh)
+        model.check_domain(grid.base.mesh)
         self._couplings: set[Coupling] = set()
         self.indices = indices = grid.local_intervals
         last = len(grid.times) - 2
-        self.left = int(grid._owners[indices[0] - 1]) if indices and indices[0] > 0 else None
-        self.right = int(grid._owners[indices[-1] + 1]) if indices and indices[-1] < last else None
+        self.left = int(grid.owners[indices[0] - 1]) if indices and indices[0] > 0 else None
+        self.right = int(grid.owners[indices[-1] + 1]) if indices and indices[-1] < last else None
         with _parallel.failing_together():
             self.intervals = [self._interval(index, index == last) for index in indices]
             self.spaces = [interval.space for interval in self.intervals]
@@ -38,7 +39,7 @@ class Discretisation:
         self.size = self._offsets[-1]
 
     def _interval(self, index: int, is_last: bool) -> IntervalLagrangian:
-        meshes, times = self.grid._meshes, self.grid.times
+        meshes, times = self.grid.meshes, self.grid.times
         space = self.model.space(meshes[index])
         space.mass  # noqa: B018 - checks the capacity before anything depends on it
         inflow = (
@@ -62,6 +63,11 @@ class Discretisation:
     @staticmethod
     def join(parts: list[np.ndarray], dtype: type = float) -> np.ndarray:
         return np.concatenate(parts) if parts else np.zeros(0, dtype)
+
+    def fields(self, vector: np.ndarray) -> dict[int, Fields]:
+        """This rank's intervals' parts, by index."""
+        parts = zip(self.indices, self.spaces, self.split(vector), strict=True)
+        return {index: space.fields(part) for index, space, part in parts}
 
     def positions(self, field: str) -> np.ndarray:
         """A mask of the unknowns of "x", "u" or "adjoint"."""
@@ -109,8 +115,8 @@ class Discretisation:
     def goal_support(self, goal: Quantity) -> tuple[int, int]:
         """Indices of the time points at the ends of the goal's support."""
         ends = []
-        for time in goal._support(self.grid.times):
-            index = self.grid._index_of(time)
+        for time in support(goal, self.grid.times):
+            index = self.grid.index_of(time)
             if index is None:
                 raise InputError(
                     f"The goal begins or ends at t = {time:g}, which is not a time point of the "

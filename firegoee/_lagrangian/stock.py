@@ -15,7 +15,10 @@ from ufl.algorithms import extract_coefficients, extract_type
 from firegoee import _checks
 from firegoee._assembly.coefficients import Coefficients
 from firegoee._errors import InputError
-from firegoee._grid.grid import Grid, check_grid
+from firegoee._faces import core
+from firegoee._grid.grid import Grid, checked_grid
+from firegoee._grid.spacetime import SpaceTime
+from firegoee._problem.definition import Definition
 from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import tagged_points
@@ -34,22 +37,20 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
     convergence at a wrong cost. `solve` has no such limit.
     """
     _checks.instance(problem, Problem, "`problem`", "a firegoee.Problem")
-    check_grid(grid)
-    if (
-        grid._base.source is not problem.mesh
-        or (grid._vertices != len(grid._base.mesh.points)).any()
-    ):
+    spacetime = checked_grid(grid)
+    base = spacetime.base
+    if base.source is not problem.mesh or (spacetime.vertices != len(base.mesh.points)).any():
         raise InputError(
             "A reduced functional needs the problem's own mesh on every interval. "
             "Use Grid(problem.mesh, times), and write the problem on a finer mesh if need be."
         )
-    return _Retaping(problem, grid)
+    return _Retaping(core(problem), spacetime)
 
 
 class _Retaping(pyadjoint.ReducedFunctional):
     """A tape holds copies of the data, and is recorded again when the originals change."""
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Definition, grid: SpaceTime) -> None:
         users_tape = pyadjoint.get_working_tape()
         import_module("firedrake.adjoint")  # the first import replaces the working tape
         if users_tape is not None:
@@ -61,7 +62,7 @@ class _Retaping(pyadjoint.ReducedFunctional):
         super().__init__(cost, controls, tape=tape)
 
     def _record(self) -> tuple[Any, pyadjoint.Tape]:
-        check_grid(self._grid)
+        self._grid.base.check_current("Grid")
         problem, was_annotating = self._problem, annotate_tape()
         self._data = Coefficients(_sources(problem), problem.mesh)
         try:
@@ -95,18 +96,20 @@ class _Retaping(pyadjoint.ReducedFunctional):
         return super().hessian(*arguments, **keywords)
 
 
-def _sources(problem: Problem) -> Iterator[Any]:
-    forms = problem._dynamics, problem._cost, problem._terminal_cost
+def _sources(problem: Definition) -> Iterator[Any]:
+    forms = problem.dynamics, problem.cost, problem.terminal_cost
     yield from (form for form in forms if form is not None)
-    yield from (problem._initial, *problem._capacity.values())
-    yield from (value for _, _, value in problem._dirichlet)
+    yield from (problem.initial, *problem.capacity.values())
+    yield from (value for _, _, value in problem.dirichlet)
 
 
-def _time_loop(problem: Problem, grid: Grid, unknowns: list[list[firedrake.Function]]) -> Any:
-    symbols, mesh = problem._symbols, problem.mesh
+def _time_loop(
+    problem: Definition, grid: SpaceTime, unknowns: list[list[firedrake.Function]]
+) -> Any:
+    symbols, mesh = problem.symbols, problem.mesh
     space = firedrake.FunctionSpace(mesh, symbols.lagrange(symbols.shape))
     v = firedrake.TestFunction(space)
-    if any(domain is not mesh for domain in ufl.domain.extract_domains(problem._initial)):
+    if any(domain is not mesh for domain in ufl.domain.extract_domains(problem.initial)):
         raise InputError("A reduced functional needs the initial state on the problem's mesh.")
     with stop_annotating():
         # A Function remembers its value from the first tape that it was on, so use new ones.
@@ -115,17 +118,17 @@ def _time_loop(problem: Problem, grid: Grid, unknowns: list[list[firedrake.Funct
             for source in _sources(problem)
             for function in extract_type(source, firedrake.Function)
         }
-        previous, cost = ufl.replace(problem._initial, copies), 0.0
+        previous, cost = ufl.replace(problem.initial, copies), 0.0
         x = firedrake.Function(space)
         x.interpolate(ufl.as_vector(list(previous)) if symbols.shape else previous)
         masks = _Masks(mesh)
-    dynamics, running = (_checked(problem, form) for form in (problem._dynamics, problem._cost))
+    dynamics, running = (_checked(problem, form) for form in (problem.dynamics, problem.cost))
     for (start, end), parts in zip(pairwise(grid.times), unknowns, strict=True):
         x, k = x.copy(deepcopy=True), firedrake.Constant(end - start)
         u = ufl.as_vector(parts) if symbols.has_actuators else parts[0]
         values = copies | _at_time(problem, end) | {symbols.x: x, symbols.u: u, symbols.adjoint: v}
         residual = k * ufl.replace(dynamics, values)
-        for markers, weight in problem._capacity.items():
+        for markers, weight in problem.capacity.items():
             weight = ufl.replace(weight, copies)
             change = (
                 ufl.elem_mult(weight, x - previous) if symbols.shape else weight * (x - previous)
@@ -139,14 +142,14 @@ def _time_loop(problem: Problem, grid: Grid, unknowns: list[list[firedrake.Funct
         )
         cost += firedrake.assemble(masks.applied(k * ufl.replace(running, values)))
         previous = x
-    if problem._terminal_cost is not None:
-        cost += firedrake.assemble(masks.applied(ufl.replace(problem._terminal_cost, values)))
+    if problem.terminal_cost is not None:
+        cost += firedrake.assemble(masks.applied(ufl.replace(problem.terminal_cost, values)))
     return cost
 
 
-def _at_time(problem: Problem, t: float) -> dict[Any, Any]:
+def _at_time(problem: Definition, t: float) -> dict[Any, Any]:
     """Firedrake's stand-ins for the time and for the values of series."""
-    values = {problem._symbols.t: firedrake.Constant(t)}
+    values = {problem.symbols.t: firedrake.Constant(t)}
     for lookup in {each for source in _sources(problem) for each in extract_type(source, Lookup)}:
         constants = extract_type(lookup.argument, firedrake.Constant)
         value = lookup.table.at(lookup.moment(t, {c: c.dat.data_ro for c in constants}))
@@ -195,17 +198,17 @@ def _indicator(mesh: firedrake.MeshGeometry, kind: str, tag: int) -> firedrake.F
     return function
 
 
-def _unknowns(problem: Problem) -> list[firedrake.Function]:
-    symbols = problem._symbols
+def _unknowns(problem: Definition) -> list[firedrake.Function]:
+    symbols = problem.symbols
     if symbols.has_actuators:
         reals = firedrake.FunctionSpace(problem.mesh, "R", 0)
-        return [firedrake.Function(reals) for _ in range(problem.control._components)]
+        return [firedrake.Function(reals) for _ in range(problem.control.components)]
     return [firedrake.Function(firedrake.FunctionSpace(problem.mesh, symbols.u.ufl_element()))]
 
 
-def _checked(problem: Problem, form: ufl.Form) -> ufl.Form:
+def _checked(problem: Definition, form: ufl.Form) -> ufl.Form:
     """The form, if it does not need the control to be zero outside its subdomain."""
-    symbols, subdomain = problem._symbols, problem._control_tags
+    symbols, subdomain = problem.symbols, problem.control_tags
     own_kind = "exterior_facet" if symbols.on_boundary else "cell"
     for integral in form.integrals() if subdomain else ():
         kind, markers = region_of(integral)
@@ -218,11 +221,11 @@ def _checked(problem: Problem, form: ufl.Form) -> ufl.Form:
     return along_the_boundary(form, symbols)
 
 
-def _conditions(problem: Problem, space: Any, values: dict[Any, Any]) -> list[Any]:
+def _conditions(problem: Definition, space: Any, values: dict[Any, Any]) -> list[Any]:
     conditions = []
     with stop_annotating():
-        for markers, component, value in problem._dirichlet:
-            part = space.sub(component) if problem._symbols.shape else space
+        for markers, component, value in problem.dirichlet:
+            part = space.sub(component) if problem.symbols.shape else space
             data = firedrake.Function(part)
             data.interpolate(ufl.replace(value, values))
             conditions.append(firedrake.DirichletBC(part, data, markers or "on_boundary"))

@@ -133,7 +133,7 @@ class LinearSolver:
         if self._options.is_customised:
             return "Check `solver_parameters`."
         hint = "The optimality system is singular or nearly so."
-        if self.lagrangian.discretisation.model.problem.control._bounded:
+        if self.lagrangian.discretisation.model.problem.control.is_bounded:
             hint += " If the dynamics are unstable, the bounds may be too tight to hold them."
         return hint
 

@@ -59,7 +59,7 @@ def _built(contents: Contents, path: str | Path) -> firedrake.MeshGeometry:
     if axes != "xyz"[:dimension]:
         warn(f"The coordinates of {path} are the file's ({', '.join(axes)}).")
     mesh = firedrake_mesh(points, cells, cell_tags, facet_tags, firedrake.COMM_WORLD)
-    mesh._firegoee_names = PhysicalNames(
+    mesh.firegoee_names = PhysicalNames(
         *(
             {name: tag for name, tag in contents.names[d].items() if tag in tags}
             for d, tags in ((dimension, cell_tags), (dimension - 1, facet_tags))

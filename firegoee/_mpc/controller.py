@@ -1,32 +1,34 @@
 """The adaptive model predictive controller."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from copy import copy
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from firegoee import _checks
-from firegoee._adaptivity import warm
 from firegoee._adaptivity.alternating import Choice
-from firegoee._adaptivity.loop import Loop, Monitor, Task
+from firegoee._adaptivity.loop import Monitor, Task
 from firegoee._adaptivity.marking import Marking
-from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._adaptivity.strategy import Strategy
-from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.model import model_of
-from firegoee._errors import InputError, SolverError, warn
-from firegoee._grid.grid import Grid, check_grid
+from firegoee._errors import InputError
+from firegoee._faces import Face, exposed
+from firegoee._grid.grid import Grid, checked_grid
 from firegoee._linear.options import Options
 from firegoee._mpc.feedback import Feedback
+from firegoee._mpc.planner import Planner
 from firegoee._optimisation.guess import guess_for
-from firegoee._problem.goals import Goal, Quantity, TruncatedCost, check_goal, time_resolution
+from firegoee._problem.goals import (
+    Quantity,
+    TruncatedCost,
+    check_goal,
+    support,
+)
 from firegoee._problem.problem import Problem
+from firegoee._types import State
 
 
-class Controller(_checks.SetOnce):
+class Controller(Face[Planner], _checks.SetOnce):
     """Solves over `horizon` at each step, and applies the first `tau` of the control.
 
     Parameters
@@ -50,6 +52,8 @@ class Controller(_checks.SetOnce):
     """
 
     _fixed = "horizon", "tau"
+    problem: Problem = exposed("task.problem", writable=True)
+    goal: Quantity = exposed("task.goal", writable=True)
 
     def __init__(
         self,
@@ -77,14 +81,12 @@ class Controller(_checks.SetOnce):
         options_prefix: str | None = None,
     ) -> None:
         model = model_of(problem)
-        self.problem, self.horizon = problem, _checks.positive(horizon, "horizon")
+        self.horizon = _checks.positive(horizon, "horizon")
         applied = TruncatedCost(tau)
-        self.tau, self.goal = applied.tau, applied if goal is None else goal
-        check_goal(self.goal)
+        self.tau, goal = applied.tau, applied if goal is None else goal
+        check_goal(goal)
         if on_failure not in ("raise", "continue"):
             raise InputError(f'`on_failure` is {on_failure!r}; use "raise" or "continue".')
-        self._warm_start, self._on_failure = warm_start, on_failure
-        self._monitors = [monitor] if monitor else []
         strategy = Strategy(
             refine=refine,
             tolerance=tolerance,
@@ -98,95 +100,31 @@ class Controller(_checks.SetOnce):
             sample_time=sample_time,
         )
         options = Options(solver_parameters, options_prefix)
-        self._task = Task(self.goal, strategy, options, guess_for(problem, guess))
+        task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
         if grid is None:
             count = 5 if "time" in strategy.directions else 41
             if strategy.max_times:  # leave room for tau
                 count = min(count, max(2, strategy.max_times - 1))
             grid = Grid(problem.mesh, np.linspace(0, self.horizon, count))
-        check_grid(grid)
-        if grid._index_of(0) != 0 or grid._index_of(self.horizon) != len(grid.times) - 1:
+        coarsest = checked_grid(grid)
+        if coarsest.index_of(0) != 0 or coarsest.index_of(self.horizon) != len(grid.times) - 1:
             raise InputError(f"The controller's grid must run from 0 to the horizon, {horizon:g}.")
-        model.check_domain(grid._base.mesh)
-        grid = grid._for_components(problem._symbols.components)
-        self._coarsest = grid.with_times(applied._support(grid.times))
-        strategy.budget(self._coarsest)
-        if isinstance(self.goal, Goal):
-            model.goal_term(self.goal)
-        self._check_goal_times()
-        self.reset()
-
-    def _check_goal_times(self) -> None:
-        """A goal at absolute times serves only the steps whose horizon holds it."""
-        goal = self.goal
-        if not isinstance(goal, Goal) or goal.relative:
-            goal._support(self._coarsest.times)
-            return
-        length = 0.0 if goal.start is None or goal.end is None else goal.end - goal.start
-        if length > self.horizon * (1 + 1e-11):
-            raise InputError(f"{goal} is longer than the horizon of {self.horizon:g}. Shorten it.")
-        try:
-            self._check_steps(2)
-        except InputError as error:  # a loop of the user's own may start later, or end sooner
-            warn(str(error))
-
-    def _check_steps(self, steps: int) -> None:
-        """Whether the goal lies within the horizon of this many steps from time zero."""
-        for t in (0, (steps - 1) * self.tau):
-            try:
-                self.goal._support(np.array([t, t + self.horizon]))
-            except InputError as error:
-                raise InputError(f"The goal cannot serve the step at t = {t:g}. {error}") from None
+        model.check_domain(coarsest.base.mesh)
+        coarsest = coarsest.for_components(model.problem.symbols.components)
+        self._core = Planner(
+            task,
+            coarsest.with_times(support(applied, grid.times)),
+            horizon=self.horizon,
+            tau=self.tau,
+            warm_start=warm_start,
+            on_failure=on_failure,
+            monitors=[monitor] if monitor else [],
+        )
 
     def reset(self) -> None:
         """Forget the previous step."""
-        self._plan: Plan | None = None
-        self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
+        self._core.reset()
 
-    def step(self, t: float, state: Any) -> Feedback:
+    def step(self, t: float, state: State) -> Feedback:
         """The control on [t, t + tau], for a state on any mesh of the domain."""
-        return self._step(t, state)
-
-    def _step(self, t: float, state: Any, *monitors: Monitor) -> Feedback:
-        began, t = perf_counter(), _checks.finite(t, "t")
-        result = None
-        try:
-            self._result = result = self._optimise(t, state, [*self._monitors, *monitors])
-            self._plan = result._plan
-        except SolverError as error:
-            if self._on_failure == "raise" or not _covers(self._plan, t, t + self.tau):
-                raise
-            warn(f"At t = {t:g}: {error} Applying the last plan instead.")
-        assert self._plan is not None
-        seconds = perf_counter() - began
-        return Feedback(self.problem._symbols, self._plan, t, t + self.tau, result, seconds)
-
-    def _optimise(self, t: float, state: Any, monitors: list[Monitor]) -> Adaptation:
-        model = model_of(self.problem)
-        self._coarsest._base.check_current("Controller")
-        if not isinstance(state, Piecewise):
-            state = self.problem._checked_state(state, "The state")
-        grid = self._shifted(self._coarsest, t)
-        self._task.goal = self.goal  # the user may have replaced it
-        loop = Loop(self._task, model, model.initial_state(state), grid, self.horizon, monitors)
-        if self._warm_start and self._plan is not None:
-            # The last plan may be a hopeless start, or one at which the forms are not finite.
-            with suppress(SolverError, InputError):
-                return warm.run_from(
-                    loop, self._plan._replace(grid=self._shifted(self._plan.grid, t))
-                )
-        return loop.run()
-
-    def _shifted(self, grid: Grid, t: float) -> Grid:
-        shifted = copy(grid)
-        times = t + (grid.times - grid.times[0])
-        times[-1] = t + self.horizon
-        shifted._arrange(times, grid._vertices)
-        return shifted
-
-
-def _covers(plan: Plan | None, start: float, end: float) -> bool:
-    if plan is None:
-        return False
-    times = plan.grid.times
-    return times[0] - time_resolution(times) <= start and end <= times[-1] + time_resolution(times)
+        return Feedback(self._core.step(t, state))

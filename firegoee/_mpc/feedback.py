@@ -8,58 +8,103 @@ import numpy as np
 
 from firegoee import _checks, _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._assembly.fields import control_function
 from firegoee._errors import InputError
+from firegoee._faces import Face
 from firegoee._grid.grid import PerInterval
-from firegoee._grid.link import link
+from firegoee._grid.link import Link, link
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate, lie_on
-from firegoee._optimisation.solution import control_function
+from firegoee._grid.spacetime import containing, passed
 from firegoee._problem.goals import time_resolution
 from firegoee._problem.symbols import Symbols
 
 
-class Feedback:
+class Schedule:
+    """The core of a `Feedback`: the part of a plan that is applied, on every rank."""
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        base: Link,
+        plan: Plan,
+        window: tuple[float, float],
+        result: Adaptation | None,
+        seconds: float,
+    ) -> None:
+        self.symbols, self.base, self.plan = symbols, base, plan
+        self.result, self.seconds = result, seconds
+        self.slack, (start, end) = time_resolution(plan.times), window
+        intervals = range(int(passed(plan.times, start)) - 1, int(containing(plan.times, end)) + 1)
+        self.times = np.array([start, *plan.times[intervals[1:]], end])
+        fetched = _parallel.fetch(plan.fields, intervals)
+        self.fields = [fetched[index] for index in intervals]
+        self._moved: dict[tuple[int, str], np.ndarray] = {}
+        self._supports: dict[str, np.ndarray] = {}
+
+    def check_within(self, start: float, end: float) -> None:
+        first, last = self.times[0], self.times[-1]
+        if _checks.finite(start, "A time") < first - self.slack or not end <= last + self.slack:
+            raise InputError(
+                f"The feedback holds on [{first:g}, {last:g}], not on [{start:g}, {end:g}]. "
+                "Call controller.step again."
+            )
+
+    def mean(self, start: float, end: float, mesh: Mesh) -> np.ndarray:
+        self.check_within(start, end)
+        lengths = np.diff(np.clip(self.times, start, end))
+        used = np.flatnonzero(lengths > self.slack).tolist()
+        if not start < end or not used:
+            raise InputError(f"A mean needs start < end, not [{start:g}, {end:g}].")
+        mean = np.average([self._on(mesh, i) for i in used], axis=0, weights=lengths[used])
+        # Round-off must not carry a control past its bounds.
+        sources = np.concatenate([self.fields[i].control for i in used])
+        return np.clip(mean, sources.min(axis=0), sources.max(axis=0)) * self._support(mesh)
+
+    def _support(self, mesh: Mesh) -> np.ndarray | bool:
+        """Interpolation alone would spread the control over the cells next to its own."""
+        if self.symbols.has_actuators:
+            return True
+        if mesh.fingerprint not in self._supports:
+            first = self.fields[0]
+            self._supports[mesh.fingerprint] = lie_on(first.control_cells, first.mesh, mesh)
+        return self._supports[mesh.fingerprint][:, None]
+
+    def _on(self, mesh: Mesh, i: int) -> np.ndarray:
+        values = self.fields[i]
+        if self.symbols.has_actuators:
+            return values.control
+        if (i, mesh.fingerprint) not in self._moved:
+            self._moved[i, mesh.fingerprint] = interpolate(values.control, values.mesh, mesh)
+        return self._moved[i, mesh.fingerprint]
+
+
+class Feedback(Face[Schedule]):
     """The control on [t, t + tau]: `controls[i]` holds from `times[i]` to `times[i + 1]`.
 
     `result` is the `Adaptation` behind it, or None if the solve failed and the last plan goes on.
     Under MPI every rank has the whole feedback.
     """
 
-    def __init__(
-        self,
-        symbols: Symbols,
-        plan: Plan,
-        start: float,
-        end: float,
-        result: Adaptation | None,
-        seconds: float,
-    ) -> None:
-        self.result, self.seconds = result, seconds
-        self._symbols, self._plan = symbols, plan
-        grid = plan.grid
-        self._slack = time_resolution(grid.times)
-        self._intervals = range(int(grid._passed(start)) - 1, int(grid._containing(end)) + 1)
-        self.times = np.array([start, *grid.times[self._intervals[1:]], end])
-        fetched = _parallel.fetch(plan.values, self._intervals)
-        self._values = [fetched[index] for index in self._intervals]
-        self._moved: dict[tuple[int, str], np.ndarray] = {}
-        self._supports: dict[str, np.ndarray] = {}
+    def __init__(self, schedule: Schedule) -> None:
+        self._core = schedule
+        self.times, self.result, self.seconds = schedule.times, schedule.result, schedule.seconds
 
     @cached_property
     def controls(self) -> Sequence[firedrake.Function]:
         """One Function per interval, on that interval's mesh."""
-        symbols, grid, values = self._symbols, self._plan.grid, self._values
+        symbols, base, fields = self._core.symbols, self._core.base, self._core.fields
         return PerInterval(
-            len(values),
-            range(len(values)),
-            lambda i: control_function(symbols, grid._link(values[i].mesh), values[i].control),
+            len(fields),
+            range(len(fields)),
+            lambda i: control_function(symbols, base.to(fields[i].mesh), fields[i].control),
         )
 
     def __call__(self, t: float) -> firedrake.Function:
         """The control that holds from time `t` on."""
-        self._check_within(t, t)
-        index = np.searchsorted(self.times, t + self._slack) - 1
-        return self.controls[min(int(index), len(self._values) - 1)]
+        self._core.check_within(t, t)
+        index = np.searchsorted(self.times, t + self._core.slack) - 1
+        return self.controls[min(int(index), len(self.times) - 2)]
 
     def mean(
         self,
@@ -73,47 +118,12 @@ class Feedback:
         """
         start = self.times[0] if start is None else start
         end = self.times[-1] if end is None else end
-        if self._symbols.has_actuators:
-            return self._mean(start, end, self._values[0].mesh)[0]
-        target = link(self._symbols.mesh if mesh is None else mesh)
-        return control_function(self._symbols, target, self._mean(start, end, target.mesh))
-
-    def _check_within(self, start: float, end: float) -> None:
-        first, last = self.times[0], self.times[-1]
-        if _checks.finite(start, "A time") < first - self._slack or not end <= last + self._slack:
-            raise InputError(
-                f"The feedback holds on [{first:g}, {last:g}], not on [{start:g}, {end:g}]. "
-                "Call controller.step again."
-            )
-
-    def _mean(self, start: float, end: float, mesh: Mesh) -> np.ndarray:
-        self._check_within(start, end)
-        lengths = np.diff(np.clip(self.times, start, end))
-        used = np.flatnonzero(lengths > self._slack).tolist()
-        if not start < end or not used:
-            raise InputError(f"A mean needs start < end, not [{start:g}, {end:g}].")
-        mean = np.average([self._on(mesh, i) for i in used], axis=0, weights=lengths[used])
-        # Round-off must not carry a control past its bounds.
-        sources = np.concatenate([self._values[i].control for i in used])
-        return np.clip(mean, sources.min(axis=0), sources.max(axis=0)) * self._support(mesh)
-
-    def _support(self, mesh: Mesh) -> np.ndarray | bool:
-        """Interpolation alone would spread the control over the cells next to its own."""
-        if self._symbols.has_actuators:
-            return True
-        if mesh.fingerprint not in self._supports:
-            first = self._values[0]
-            self._supports[mesh.fingerprint] = lie_on(first.control_cells, first.mesh, mesh)
-        return self._supports[mesh.fingerprint][:, None]
-
-    def _on(self, mesh: Mesh, i: int) -> np.ndarray:
-        values = self._values[i]
-        if self._symbols.has_actuators:
-            return values.control
-        if (i, mesh.fingerprint) not in self._moved:
-            self._moved[i, mesh.fingerprint] = interpolate(values.control, values.mesh, mesh)
-        return self._moved[i, mesh.fingerprint]
+        schedule, symbols = self._core, self._core.symbols
+        if symbols.has_actuators:
+            return schedule.mean(start, end, schedule.fields[0].mesh)[0]
+        target = link(symbols.mesh if mesh is None else mesh)
+        return control_function(symbols, target, schedule.mean(start, end, target.mesh))
 
     def __repr__(self) -> str:
         start, end = self.times[[0, -1]]
-        return f"<Feedback on [{start:g}, {end:g}] in {len(self._values)} intervals>"
+        return f"<Feedback on [{start:g}, {end:g}] in {len(self.times) - 1} intervals>"

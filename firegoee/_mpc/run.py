@@ -6,28 +6,10 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
+from firegoee import _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
-from firegoee._grid.link import export
-from firegoee._grid.mesh import Mesh
-
-
-class Sample(NamedTuple):
-    """The plant's state at the end of a step, and its mean control over the step."""
-
-    mesh: Mesh
-    state: np.ndarray
-    control: np.ndarray
-
-
-def as_function(mesh: Mesh, values: np.ndarray, name: str) -> firedrake.Function:
-    """Rows of vertex values as a P1 Function; a single row, of actuators, as a constant one."""
-    link = export(mesh)
-    if len(values) == 1:
-        return link.cell_function(np.repeat(values, len(mesh.cells), axis=0), name)
-    element = firedrake.FiniteElement("CG", link.source.ufl_cell(), 1)
-    if values.shape[1] > 1:
-        element = firedrake.VectorElement(element, dim=values.shape[1])
-    return link.function(element, values, name)
+from firegoee._assembly.fields import Fields, plain_function
+from firegoee._mpc.simulator import Motion
 
 
 @dataclass(frozen=True)
@@ -52,48 +34,63 @@ class Step:
     time_error: float | None
     space_error: float | None
     trusted: bool | None = None
-    _sample: Sample | None = field(default=None, repr=False, compare=False)
+    _core: Fields | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def state(self) -> firedrake.Function | None:
+        """The plant's state at `end`; None in a saved open-loop solve."""
+        return self._core and plain_function(self._core.mesh, self._core.state, "state")
+
+    @property
+    def control(self) -> firedrake.Function | np.ndarray | None:
+        """The mean of the applied control, on the plant's mesh; for `Actuators`, n numbers."""
+        if self._core is None:
+            return None
+        mesh, control = self._core.mesh, self._core.control
+        return control[0] if len(control) == 1 else plain_function(mesh, control, "control")
+
+
+RECORDED = [each.name for each in fields(Step) if each.name != "_core"]
+
+
+def as_dict(step: Step) -> dict[str, Any]:
+    return {name: getattr(step, name) for name in RECORDED}
+
+
+class WholeStep(NamedTuple):
+    """A step with the plan behind it, and with the plant's motion if there is a plant."""
+
+    step: Step
+    plan: Plan
+    motion: Motion | None
 
     @classmethod
-    def _of(
+    def of(
         cls,
         window: tuple[float, float],
         cost: float,
         plan: Plan,
         result: Adaptation | None,
         seconds: float,
-        sample: Sample | None,
-    ) -> "Step":
+        motion: Motion | None = None,
+    ) -> "WholeStep":
         estimate = result.estimate if result else None
-        return cls(
-            float(window[0]),
-            float(window[1]),
-            cost,
-            plan.grid.times.tolist(),
-            plan.grid.interval_dofs.tolist(),
-            seconds,
-            len(result.history) if result else 0,
-            result.stopped if result else "failed",
-            *(getattr(estimate, name, None) for name in ("value", "time_error", "space_error")),
-            bool(result and result.trusted),  # type: ignore[call-arg]
-            sample,
+        step = Step(
+            start=float(window[0]),
+            end=float(window[1]),
+            cost=cost,
+            times=plan.times.tolist(),
+            dofs=plan.dofs.tolist(),
+            seconds=_parallel.largest(seconds),
+            cycles=len(result.history) if result else 0,
+            stopped=result.stopped if result else "failed",
+            value=estimate.value if estimate else None,
+            time_error=estimate.time_error if estimate else None,
+            space_error=estimate.space_error if estimate else None,
+            trusted=bool(result and result.trusted),
+            _core=motion.outcome if motion else None,
         )
-
-    @property
-    def state(self) -> firedrake.Function | None:
-        """The plant's state at `end`; None in a saved open-loop solve."""
-        return self._sample and as_function(self._sample.mesh, self._sample.state, "state")
-
-    @property
-    def control(self) -> firedrake.Function | np.ndarray | None:
-        """The mean of the applied control, on the plant's mesh; for `Actuators`, n numbers."""
-        if self._sample is None:
-            return None
-        mesh, _, control = self._sample
-        return control[0] if len(control) == 1 else as_function(mesh, control, "control")
-
-    def _as_dict(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_sample"}
+        return cls(step, plan, motion)
 
 
 class Run:

@@ -14,7 +14,7 @@ class Bounds:
         self.controls = np.flatnonzero(linear.controls)
         self.unit = linear.scaling.unit[self.controls]
         self.lower, self.upper = discretisation.bounds
-        self.exist = discretisation.model.problem.control._bounded
+        self.exist = discretisation.model.problem.control.is_bounded
         self._unconstrained = discretisation.free
 
     def sides(self, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:

@@ -9,17 +9,19 @@ import ufl
 
 from firegoee import _parallel
 from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.nodal import NodalExpression, on_control
 from firegoee._errors import InputError, SolverError
-from firegoee._grid.grid import Grid
+from firegoee._faces import core
 from firegoee._grid.overlap import interpolate
+from firegoee._grid.spacetime import containing
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import IntervalLagrangian
-from firegoee._optimisation.solution import Fields, Solution
+from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem import forms
 from firegoee._problem.calling import call
-from firegoee._problem.problem import Problem
+from firegoee._problem.definition import Definition
 from firegoee._problem.symbols import Symbols
 
 
@@ -36,7 +38,7 @@ class Guess:
         y, model = np.zeros(discretisation.size), discretisation.model
         if not model.is_quadratic:
             with _parallel.failing_together():
-                base = model.space(discretisation.grid._base.mesh)
+                base = model.space(discretisation.grid.base.mesh)
                 state = discretisation.initial.roughly(base.mesh, base.mass)
                 for space, part in zip(discretisation.spaces, discretisation.split(y), strict=True):
                     part[space.x] = interpolate(state, base.mesh, space.mesh).ravel()
@@ -48,19 +50,21 @@ class TrajectoryGuess(Guess):
 
     has_adjoint = True
 
-    def __init__(self, grid: Grid, values: Mapping[int, Fields]) -> None:
-        self._grid, self._values = grid, values
+    def __init__(self, times: np.ndarray, dofs: np.ndarray, fields: Mapping[int, Fields]) -> None:
+        self._times, self._dofs, self._fields = times, dofs, fields
 
     def identity(self) -> list[Any]:
-        return [self._grid.times, self._grid.interval_dofs]
+        return [self._times, self._dofs]
 
     def on(self, discretisation: Discretisation) -> np.ndarray:
-        sources = self._grid._containing(np.array([i.t for i in discretisation.intervals])).tolist()
-        fetched = _parallel.fetch(self._values, sources)
+        sources = containing(
+            self._times, np.array([i.t for i in discretisation.intervals])
+        ).tolist()
+        fetched = _parallel.fetch(self._fields, sources)
         parts = []
         with _parallel.failing_together():
             for source, space in zip(sources, discretisation.spaces, strict=True):
-                mesh, state, control, adjoint, _ = fetched[source]
+                mesh, state, control, _, adjoint = fetched[source]
                 n = space.components
                 shapes = state.shape[1], control.shape[1], len(control) == 1
                 if shapes != (n, space.control_components, space.has_actuators):
@@ -138,10 +142,10 @@ def _simulate(
     return y[space.x]
 
 
-def guess_for(problem: Problem, value: Any) -> Guess | None:
+def guess_for(problem: Definition, value: Any) -> Guess | None:
     """The user's `guess`, checked."""
     if value is None:
         return None
     if isinstance(value, Solution):
-        return TrajectoryGuess(value.grid, value._values)
-    return ControlGuess(value, problem._symbols)
+        return TrajectoryGuess(value.grid.times, value.grid.interval_dofs, core(value).fields)
+    return ControlGuess(value, problem.symbols)

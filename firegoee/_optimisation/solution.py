@@ -3,81 +3,67 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 import firedrake
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly.fields import Fields, control_function, state_function
+from firegoee._faces import Face, face
 from firegoee._grid.grid import Grid, PerInterval
-from firegoee._grid.link import Link
-from firegoee._grid.mesh import Mesh
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._optimisation.newton import Iteration, Newton
-from firegoee._problem.symbols import Symbols
+from firegoee._problem.problem import Problem
 
 
-class Fields(NamedTuple):
-    """One interval's fields as arrays with a row per vertex; actuators have a single row."""
+class Point:
+    """The core of a `Trajectory`: the unknowns `y` of a discretisation.
 
-    mesh: Mesh
-    state: np.ndarray
-    control: np.ndarray
-    adjoint: np.ndarray
-    control_cells: np.ndarray  # the vertices of the cells or facets that carry the control
+    `fields` has this rank's intervals, and all of them once they are gathered.
+    """
 
+    def __init__(self, discretisation: Discretisation, y: np.ndarray) -> None:
+        self.discretisation, self.y, self.grid = discretisation, y, discretisation.grid
+        self.available = discretisation.indices
 
-def state_function(symbols: Symbols, link: Link, values: np.ndarray, name: str) -> Any:
-    return link.function(symbols.element, values, name)
-
-
-def control_function(symbols: Symbols, link: Link, values: np.ndarray) -> firedrake.Function:
-    if symbols.has_actuators:
-        return link.cell_function(np.repeat(values, len(link.mesh.cells), axis=0), "control")
-    return link.function(symbols.u.ufl_element(), values, "control")
+    @cached_property
+    def fields(self) -> Mapping[int, Fields]:
+        return self.discretisation.fields(self.y)
 
 
-class Trajectory:
+class Optimum(Point):
+    """The core of a `Solution`: where Newton's method ended, with its tape and factors."""
+
+    def __init__(self, newton: Newton) -> None:
+        super().__init__(newton.lagrangian.discretisation, newton.y)
+        self.newton = newton
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+class Trajectory(Face[AnyPoint]):
     """State, control and adjoint on a grid, as one `Function` per interval.
 
     A control is zero outside its subdomain's nodes. Actuators are a constant DG0 vector.
     """
 
-    def __init__(self, discretisation: Discretisation, y: np.ndarray) -> None:
-        self._discretisation, self._y = discretisation, y
-        self.grid: Grid = discretisation.grid
-        self._available = discretisation.indices
+    def __init__(self, point: AnyPoint) -> None:
+        self._core, self.grid = point, face(Grid, point.grid)
 
-    @cached_property
-    def _values(self) -> Mapping[int, Fields]:
-        discretisation = self._discretisation
-        return {
-            index: Fields(
-                space.mesh,
-                part[space.x].reshape(-1, space.components),
-                space.control_values(part),
-                part[space.adjoint].reshape(-1, space.components),
-                space.control_simplices,
-            )
-            for index, space, part in zip(
-                discretisation.indices,
-                discretisation.spaces,
-                discretisation.split(self._y),
-                strict=True,
-            )
-        }
-
-    def _functions(self, field: str) -> Sequence[firedrake.Function]:
-        symbols = self._discretisation.model.problem._symbols
-        grid, values = self.grid, self._values
+    def _functions(self, name: str) -> Sequence[firedrake.Function]:
+        point = self._core
+        symbols = point.discretisation.model.problem.symbols
+        base, fields = point.grid.base, point.fields
 
         def make(index: int) -> firedrake.Function:
-            link, array = grid._link(values[index].mesh), getattr(values[index], field)
-            if field == "control":
+            link, array = base.to(fields[index].mesh), getattr(fields[index], name)
+            if name == "control":
                 return control_function(symbols, link, array)
-            return state_function(symbols, link, array, field)
+            return state_function(symbols, link, array, name)
 
-        return PerInterval(len(grid.times) - 1, self._available, make)
+        return PerInterval(len(self.grid.times) - 1, point.available, make)
 
     @cached_property
     def states(self) -> Sequence[firedrake.Function]:
@@ -93,8 +79,9 @@ class Trajectory:
 
     def gather(self) -> None:
         """Make every interval's Functions available on every MPI rank. Call it on all ranks."""
-        self._available = range(len(self.grid.times) - 1)
-        self._values = _parallel.fetch(self._values, self._available)
+        point = self._core
+        point.available = range(len(self.grid.times) - 1)
+        point.fields = _parallel.fetch(point.fields, point.available)
         for name in ("states", "controls", "adjoints"):
             vars(self).pop(name, None)
 
@@ -112,14 +99,12 @@ class Stats:
     history: list[Iteration]
 
 
-class Solution(Trajectory):
+class Solution(Trajectory[Optimum]):
     """An optimal trajectory, with its `cost` and the solver's `stats`."""
 
-    def __init__(self, newton: Newton, seconds: float) -> None:
-        discretisation = newton.lagrangian.discretisation
-        super().__init__(discretisation, newton.y)
-        self._newton = newton
-        self.problem = discretisation.model.problem
+    def __init__(self, problem: Problem, newton: Newton, seconds: float) -> None:
+        super().__init__(Optimum(newton))
+        self.problem = problem
         self.cost = newton.cost
         self.stats = Stats(
             len(newton.history) - 1,

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from firegoee import _parallel
 from firegoee._assembly.model import model_of
 from firegoee._errors import SolverError
-from firegoee._grid.grid import Grid, check_grid
+from firegoee._grid.grid import Grid, checked_grid
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.options import Options
@@ -34,15 +34,16 @@ def solve(
     a sequence with an entry per component, an expression, or a function of `t` that returns one
     of those. By default it starts from the initial state with no control.
     """
-    model = model_of(problem)
-    check_grid(grid)
+    model, spacetime = model_of(problem), checked_grid(grid)
     options = Options(solver_parameters, options_prefix)
-    start = guess_for(problem, guess)
-    discretisation = Discretisation(model, grid, model.initial_state(problem._initial))
-    return minimise(discretisation, options, start)
+    start = guess_for(model.problem, guess)
+    discretisation = Discretisation(model, spacetime, model.initial_state(model.problem.initial))
+    return minimise(problem, discretisation, options, start)
 
 
-def minimise(discretisation: Discretisation, options: Options, guess: Guess | None) -> Solution:
+def minimise(
+    problem: Problem, discretisation: Discretisation, options: Options, guess: Guess | None
+) -> Solution:
     began, guess = perf_counter(), guess or Guess()
     PETSc.garbage_cleanup(_parallel.time_comm())  # under MPI, dropped factors wait for this
     y = guess.on(discretisation)
@@ -54,8 +55,8 @@ def minimise(discretisation: Discretisation, options: Options, guess: Guess | No
     except SolverError as error:
         message = str(error) + diagnosis.singular_steps(lagrangian)
         message += diagnosis.kinks_of(discretisation.model.terms)
-        iterate = Solution(newton, perf_counter() - began)
+        iterate = Solution(problem, newton, perf_counter() - began)
         raise SolverError(message, newton.history, iterate) from None
     if options.report and _parallel.is_root():
         print(f"  Newton converged in {len(newton.history) - 1} iterations")
-    return Solution(newton, perf_counter() - began)
+    return Solution(problem, newton, perf_counter() - began)

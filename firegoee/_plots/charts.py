@@ -10,11 +10,13 @@ from matplotlib.ticker import MaxNLocator
 
 from firegoee import _checks, _parallel
 from firegoee._adaptivity.records import Adaptation
+from firegoee._assembly.fields import Fields
 from firegoee._errors import InputError
 from firegoee._estimator.estimate import Estimate
+from firegoee._faces import core
 from firegoee._grid.grid import Grid
 from firegoee._mpc.run import Run
-from firegoee._optimisation.solution import Fields, Trajectory
+from firegoee._optimisation.solution import Trajectory
 from firegoee._plots.drawing import norm
 from firegoee._storage.plans import SavedPlan
 
@@ -58,9 +60,9 @@ def trajectory(result: Any) -> tuple[np.ndarray, list[Fields]]:
         result, "solution", Trajectory | SavedPlan, "a Solution, Adaptation or saved plan"
     )
     if isinstance(result, SavedPlan):
-        return result.times, result._values
+        return result.times, list(core(result).fields.values())
     everything = range(len(result.grid.times) - 1)
-    values = _parallel.fetch(result._values, everything)
+    values = _parallel.fetch(core(result).fields, everything)
     return result.grid.times, [values[i] for i in everything]
 
 

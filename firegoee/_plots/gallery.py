@@ -11,9 +11,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure
 
 from firegoee import _checks
+from firegoee._assembly.fields import Fields
 from firegoee._errors import StorageError
+from firegoee._faces import core
 from firegoee._grid.mesh import Mesh
-from firegoee._optimisation.solution import Fields
 from firegoee._plots import charts
 from firegoee._plots.drawing import draw_control, draw_field, draw_mesh, value_range
 from firegoee._storage.files import write_atomically
@@ -89,13 +90,14 @@ def _frames(run: SavedRun) -> list[tuple[float, Mesh, Fields]]:
     opened = None
     for t in np.linspace(edges[0], edges[-1], _FRAMES + 1)[1:]:
         if opened != (step := _at(edges, t)):
-            opened, (_, plan, motion) = step, run._directory.read(step)
+            opened, (_, plan, motion) = step, core(run).read(step)
         ends = plan.times if motion is None else np.append(edges[step], motion.times)
         i = _at(ends, t)
-        values = planned = plan._values[_at(plan.times, ends[i + 1])]
+        values = planned = plan.fields[_at(plan.times, ends[i + 1])]
         if motion is not None:
-            state, control = motion.states[i].copy(), motion.controls[i].copy()
-            values = Fields(motion.mesh, state, control, state, motion.control_cells)
+            # Views would keep all of the step's substeps alive.
+            values = motion.fields[i]
+            values = values._replace(state=values.state.copy(), control=values.control.copy())
         frames[step, i] = ends[i + 1], planned.mesh, values
     return list(frames.values())
 
@@ -128,7 +130,7 @@ def draw_all(run: SavedRun, folder: Path, animate: bool = True) -> list[Path]:
         plot.__name__: plot(plan)
         for plot in (charts.norms, charts.indicators, charts.unknowns, snapshots)
     }
-    if run._directory.kind == "mpc":
+    if core(run).kind == "mpc":
         figures["closed_loop"] = charts.closed_loop(run)
     files = {}
     for name, figure in figures.items():

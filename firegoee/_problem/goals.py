@@ -17,16 +17,9 @@ def time_resolution(times: np.ndarray) -> float:
 class Quantity:
     """Base of the three kinds of goal."""
 
-    def _support(self, times: np.ndarray) -> tuple[float, float]:
-        """The goal's first and last time on a grid with these time points."""
-        raise NotImplementedError
-
 
 class FullCost(Quantity):
     """The whole cost J, terminal cost included."""
-
-    def _support(self, times: np.ndarray) -> tuple[float, float]:
-        return times[0], times[-1]
 
     def __repr__(self) -> str:
         return "FullCost()"
@@ -37,14 +30,6 @@ class TruncatedCost(Quantity):
 
     def __init__(self, tau: float) -> None:
         self.tau = _checks.positive(tau, "tau")
-
-    def _support(self, times: np.ndarray) -> tuple[float, float]:
-        if times[0] + self.tau > times[-1] + time_resolution(times):
-            raise InputError(
-                f"tau = {self.tau:g} is beyond the horizon of {times[-1] - times[0]:g}. "
-                "Shorten tau or lengthen the horizon."
-            )
-        return times[0], min(times[0] + self.tau, times[-1])
 
     def __repr__(self) -> str:
         return f"TruncatedCost({self.tau!r})"
@@ -80,24 +65,6 @@ class Goal(Quantity, _checks.SetOnce):
         if self.start is not None and self.end is not None and self.start > self.end:
             raise InputError(f"The goal starts at {start:g}, after its end at {end:g}. Swap them.")
 
-    def _support(self, times: np.ndarray) -> tuple[float, float]:
-        origin = times[0] if self.relative else 0.0
-        start = times[0] if self.start is None else origin + self.start
-        end = times[-1] if self.end is None else origin + self.end
-        slack = time_resolution(times)
-        is_point = self.start is not None and self.start == self.end
-        if (
-            start < times[0] - slack
-            or not times[0] + slack < end <= times[-1] + slack
-            or (end - start <= slack and not is_point)
-        ):
-            raise InputError(
-                f"The goal's times [{start:g}, {end:g}] must lie within the grid's "
-                f"({times[0]:g}, {times[-1]:g}]. Move them, or pass relative=True to count them "
-                "from the grid's first time."
-            )
-        return max(start, times[0]), min(end, times[-1])
-
     def __repr__(self) -> str:
         name = getattr(self.integrand, "__name__", "integrand")
         return f"Goal({name}, {self.start!r}, {self.end!r}, relative={self.relative})"
@@ -105,3 +72,32 @@ class Goal(Quantity, _checks.SetOnce):
 
 def check_goal(goal: object) -> None:
     _checks.instance(goal, Quantity, "`goal`", "TruncatedCost(tau), FullCost() or Goal(integrand)")
+
+
+def support(goal: Quantity, times: np.ndarray) -> tuple[float, float]:
+    """The goal's first and last time on a grid with these time points."""
+    slack = time_resolution(times)
+    if isinstance(goal, TruncatedCost):
+        if times[0] + goal.tau > times[-1] + slack:
+            raise InputError(
+                f"tau = {goal.tau:g} is beyond the horizon of {times[-1] - times[0]:g}. "
+                "Shorten tau or lengthen the horizon."
+            )
+        return times[0], min(times[0] + goal.tau, times[-1])
+    if not isinstance(goal, Goal):
+        return times[0], times[-1]
+    origin = times[0] if goal.relative else 0.0
+    start = times[0] if goal.start is None else origin + goal.start
+    end = times[-1] if goal.end is None else origin + goal.end
+    is_point = goal.start is not None and goal.start == goal.end
+    if (
+        start < times[0] - slack
+        or not times[0] + slack < end <= times[-1] + slack
+        or (end - start <= slack and not is_point)
+    ):
+        raise InputError(
+            f"The goal's times [{start:g}, {end:g}] must lie within the grid's "
+            f"({times[0]:g}, {times[-1]:g}]. Move them, or pass relative=True to count them "
+            "from the grid's first time."
+        )
+    return max(start, times[0]), min(end, times[-1])

@@ -24,7 +24,7 @@ class PhysicalNames(NamedTuple):
 def physical_names(mesh: firedrake.MeshGeometry) -> PhysicalNames:
     """The names of a mesh's physical groups, if `read_mesh` read it."""
     _checks.instance(mesh, firedrake.MeshGeometry, "`mesh`", "a Firedrake mesh")
-    return PhysicalNames(*map(dict, getattr(mesh, "_firegoee_names", ({}, {}))))
+    return PhysicalNames(*map(dict, getattr(mesh, "firegoee_names", ({}, {}))))
 
 
 def as_markers(value: Any, name: str) -> tuple[Any, ...] | None:

@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients, extract_type
 
 from firegoee._errors import InputError
+from firegoee._faces import Face, core
 from firegoee._problem.symbols import Symbol, Time
 
 
@@ -37,7 +38,7 @@ class Table(NamedTuple):
         return sum(weight * self.values[row] for weight, row in self.rows(t))
 
 
-class Series:
+class Series(Face[Table]):
     """Values over time: numbers, rows of numbers, or Functions in one space.
 
     `series(t)` is UFL. It is linear between the `times`, or with `hold` it is `values[i]` on
@@ -45,22 +46,22 @@ class Series:
     """
 
     def __init__(self, times: Any, values: Any, *, hold: bool = False) -> None:
-        self._table = _checked(times, values, bool(hold))
+        self._core = _checked(times, values, bool(hold))
 
     def assign(self, times: Any, values: Any) -> None:
         """Replace the table by one of any length. Nothing is compiled again."""
-        table = _checked(times, values, self._table.hold)
-        if _kind(table) != _kind(self._table):
+        table = _checked(times, values, self._core.hold)
+        if _kind(table) != _kind(self._core):
             raise InputError(
                 "A Series keeps the shape of its values, and the space of its Functions. "
                 "Make a new Series and a new Problem for others."
             )
-        self._table = table
+        self._core = table
 
     def __call__(self, t: Any) -> Any:
         """For a number, the value itself."""
         if isinstance(t, Real):
-            return self._table.at(float(t))
+            return self._core.at(float(t))
         if not isinstance(t, ufl.core.expr.Expr) or t.ufl_shape:
             raise InputError(f"A Series takes the time t, not {type(t).__name__}.")
         coefficients = extract_coefficients(t)
@@ -71,10 +72,10 @@ class Series:
             return Lookup(self, t, times[0])
         if any(isinstance(c, Symbol) for c in coefficients):
             raise _not_time()
-        return _written_out(self._table, t, 0, len(self._table.times) + 1)
+        return _written_out(self._core, t, 0, len(self._core.times) + 1)
 
     def __repr__(self) -> str:
-        times = self._table.times
+        times = self._core.times
         return f"<Series of {len(times)} rows on [{times[0]:g}, {times[-1]:g}]>"
 
 
@@ -90,7 +91,7 @@ class Lookup(Symbol):
 
     def __init__(self, series: Series, argument: Any, time: Time) -> None:
         self.series, self.argument, self.time = series, argument, time
-        mesh, kind = time.ufl_function_space().ufl_domain(), _kind(series._table)
+        mesh, kind = time.ufl_function_space().ufl_domain(), _kind(core(series))
         if isinstance(kind, tuple):
             element = finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0)
             element = finat.ufl.VectorElement(element, dim=kind[0]) if kind else element
@@ -99,7 +100,7 @@ class Lookup(Symbol):
 
     @property
     def table(self) -> Table:
-        return self.series._table
+        return core(self.series)
 
     def moment(self, t: float, constants: dict[Any, np.ndarray]) -> float:
         """The argument's value."""

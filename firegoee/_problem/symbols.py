@@ -7,7 +7,7 @@ import firedrake
 import ufl
 
 from firegoee._errors import InputError
-from firegoee._problem.controls import Actuators, Boundary, ControlSpace
+from firegoee._problem.controls import Control
 
 
 class Symbol(ufl.Coefficient):
@@ -44,16 +44,16 @@ class Symbols:
     A mixed state is stored as one P1 vector; `element` is the one the user sees.
     """
 
-    def __init__(self, mesh: firedrake.MeshGeometry, element: Any, control: ControlSpace) -> None:
+    def __init__(self, mesh: firedrake.MeshGeometry, element: Any, control: Control) -> None:
         self.mesh = mesh
         self.element = self.lagrange(()) if element is None else _checked(element, mesh)
         self.shape: tuple[int, ...] = self.space(self.element).value_shape
         self.components = self.shape[0] if self.shape else 1
-        self.has_actuators = isinstance(control, Actuators)
-        self.on_boundary = isinstance(control, Boundary)
+        self.has_actuators = control.kind == "Actuators"
+        self.on_boundary = control.kind == "Boundary"
         self.t = Time(self.space(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0)))
         self.x = self.coefficient(self.lagrange(self.shape))
-        self.u = self.coefficient(self.lagrange(control._shape, 0 if self.has_actuators else 1))
+        self.u = self.coefficient(self.lagrange(control.shape, 0 if self.has_actuators else 1))
         self.adjoint = self.coefficient(self.lagrange(self.shape))
         self.fields = (self.x, self.u, self.adjoint)
         self.directions = tuple(self.coefficient(field.ufl_element()) for field in self.fields)

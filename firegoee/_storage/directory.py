@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from firegoee._errors import StorageError
-from firegoee._mpc.run import Run, Step
+from firegoee._mpc.run import RECORDED, Run, Step, WholeStep, as_dict
 from firegoee._storage import paraview, stepfile
 from firegoee._storage.files import write_atomically
-from firegoee._storage.stepfile import FORMAT, SavedStep
+from firegoee._storage.stepfile import FORMAT
 
 SUMMARY, TABLE = "summary.json", "summary.csv"
 _OWN_FILES = re.compile(
@@ -35,7 +35,7 @@ def summary_of(run: Run, closed: bool = True) -> dict[str, Any]:
     """The run in JSON's types."""
     return {
         "closed_loop_cost" if closed else "cost": run.cost,
-        "steps": [step._as_dict() for step in run.steps],
+        "steps": [as_dict(step) for step in run.steps],
     }
 
 
@@ -98,7 +98,7 @@ class Directory:
     def _step_file(self, index: int) -> Path:
         return self.path / "steps" / f"{index:04d}.h5"
 
-    def read(self, index: int) -> SavedStep:
+    def read(self, index: int) -> WholeStep:
         index = range(len(self._checksums))[index]
         file = self._step_file(index)
         try:
@@ -114,10 +114,10 @@ class Directory:
             )
         return stepfile.decode(data)
 
-    def contents(self) -> Iterator[SavedStep]:
+    def contents(self) -> Iterator[WholeStep]:
         return map(self.read, range(len(self._checksums)))
 
-    def append(self, content: SavedStep) -> None:
+    def append(self, content: WholeStep) -> None:
         index, data = len(self.steps), stepfile.encode(content)
         write_atomically(self._step_file(index), data)
         paraview.write_frames(self.path / "paraview", index, content)
@@ -138,10 +138,9 @@ class Directory:
 
 def _as_csv(steps: list[Step]) -> bytes:
     text = io.StringIO()
-    names = ["step", *(name for name in Step.__dataclass_fields__ if name != "_sample")]
-    writer = csv.DictWriter(text, names)
+    writer = csv.DictWriter(text, ["step", *RECORDED])
     writer.writeheader()
     for index, step in enumerate(steps):
         totals = {"step": index, "times": len(step.times), "dofs": sum(step.dofs)}
-        writer.writerow(step._as_dict() | totals)
+        writer.writerow(as_dict(step) | totals)
     return text.getvalue().encode()

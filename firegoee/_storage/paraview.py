@@ -8,15 +8,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 from firegoee._grid.mesh import Mesh
+from firegoee._mpc.run import WholeStep
 from firegoee._storage.files import write_atomically
-from firegoee._storage.stepfile import SavedStep
 
 _CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK's line, triangle and tetrahedron
 
 Entry = tuple[str, float, str]  # series, time, file
 
 
-def entries(index: int, content: SavedStep) -> list[Entry]:
+def entries(index: int, content: WholeStep) -> list[Entry]:
     """A step's frames: the plant's substeps, and the controller's intervals that were applied."""
     step, plan, motion = content
     slack = 1e-9 * (step.end - step.start)
@@ -28,18 +28,19 @@ def entries(index: int, content: SavedStep) -> list[Entry]:
     return [(series, float(t), f"{series}/{index:04d}_{i:04d}.vtu") for series, t, i in frames]
 
 
-def write_frames(folder: Path, index: int, content: SavedStep) -> None:
+def write_frames(folder: Path, index: int, content: WholeStep) -> None:
     _, plan, motion = content
     for series, _, name in entries(index, content):
         i = int(Path(name).stem.split("_")[1])
         if series == "plant" and motion:
-            data = _vtu(motion.mesh, {"state": motion.states[i], "control": motion.controls[i]}, {})
+            mesh, state, control, *_ = motion.fields[i]
+            data = _vtu(mesh, {"state": state, "control": control}, {})
         else:
-            values = plan._values[i]
+            values = plan.fields[i]
             on_points = {key: getattr(values, key) for key in ("state", "control", "adjoint")}
             on_cells = {
-                "space_indicator": plan._indicators.cells[i],
-                "time_indicator": np.full(len(values.mesh.cells), plan.time_indicators[i]),
+                "space_indicator": plan.indicators.cells[i],
+                "time_indicator": np.full(len(values.mesh.cells), plan.indicators.time[i]),
             }
             data = _vtu(values.mesh, on_points, on_cells)
         write_atomically(folder / name, data)

@@ -5,32 +5,34 @@ from typing import Any
 
 import firedrake
 
+from firegoee._assembly.fields import plain_function
 from firegoee._errors import InputError
-from firegoee._mpc.run import Run, as_function
+from firegoee._faces import Face
+from firegoee._mpc.run import Run
 from firegoee._storage.directory import Directory
 from firegoee._storage.plans import SavedPlan
 
 
-class SavedRun(Run):
+class SavedRun(Run, Face[Directory]):
     """A `Run` on disk, with its `settings`, every plan and every plant substep."""
 
     def __init__(self, directory: Directory) -> None:
         super().__init__(directory.steps)
-        self._directory = directory
+        self._core = directory
         self.settings: dict[str, Any] = directory.settings
 
     def plan(self, step: int) -> SavedPlan:
         """The controller's open-loop solution at a step."""
-        return self._directory.read(step).plan
+        return SavedPlan(self._core.read(step).plan)
 
     def substeps(self, step: int) -> list[tuple[float, firedrake.Function, firedrake.Function]]:
         """The end time, state and applied control of each of the plant's substeps in a step."""
-        motion = self._directory.read(step).motion
+        motion = self._core.read(step).motion
         if motion is None:
             raise InputError("This is a saved open-loop solve; it has no plant. Use plan(0).")
         return [
-            (float(t), as_function(motion.mesh, x, "state"), as_function(motion.mesh, u, "control"))
-            for t, x, u in zip(motion.times, motion.states, motion.controls, strict=True)
+            (float(t), plain_function(mesh, x, "state"), plain_function(mesh, u, "control"))
+            for t, (mesh, x, u, *_) in zip(motion.times, motion.fields, strict=True)
         ]
 
 

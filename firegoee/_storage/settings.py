@@ -9,41 +9,41 @@ import ufl
 from firegoee._adaptivity.alternating import Alternating
 from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
 from firegoee._assembly.model import model_of
+from firegoee._faces import core
 from firegoee._grid.link import link
 from firegoee._grid.mesh import digest
-from firegoee._mpc.controller import Controller
-from firegoee._mpc.plant import Plant
+from firegoee._mpc.planner import Planner
+from firegoee._mpc.simulator import Simulator
+from firegoee._problem.definition import Definition
 from firegoee._problem.goals import Goal
-from firegoee._problem.problem import Problem
 
 
-def describe(controller: Controller, plant: Plant) -> dict[str, Any]:
+def describe(controller: Planner, plant: Simulator) -> dict[str, Any]:
     """Settings by name, in JSON's types. Forms and data appear as digests."""
-    strategy, coarsest = controller._task.strategy, controller._coarsest
+    strategy, coarsest = controller.task.strategy, controller.coarsest
+    model = core(controller.task.problem)
     settings = {
         "horizon": controller.horizon,
         "tau": controller.tau,
-        "goal": repr(controller.goal),
+        "goal": repr(controller.task.goal),
         **{f.name: _plain(getattr(strategy, f.name)) for f in dataclasses.fields(strategy)},
-        "warm_start": bool(controller._warm_start),
-        "starting grid": digest(
-            coarsest.times, coarsest._vertices, coarsest._base.mesh.fingerprint
-        ),
-        "plant mesh": plant._link.mesh.fingerprint,
+        "warm_start": bool(controller.warm_start),
+        "starting grid": digest(coarsest.times, coarsest.vertices, coarsest.base.mesh.fingerprint),
+        "plant mesh": plant.link.mesh.fingerprint,
         "plant substeps": plant.substeps,
     }
-    if isinstance(controller.goal, Goal):
-        form = model_of(controller.problem).goal_term(controller.goal).compiled.written
-        settings["goal integrand"] = _fingerprint(controller.problem, [form])
-    if guess := controller._task.guess:
-        settings["guess"] = _fingerprint(controller.problem, guess.identity())
-    options = controller._task.options.petsc.parameters
+    if isinstance(controller.task.goal, Goal):
+        form = model_of(controller.task.problem).goal_term(controller.task.goal).compiled.written
+        settings["goal integrand"] = _fingerprint(model, [form])
+    if guess := controller.task.guess:
+        settings["guess"] = _fingerprint(model, guess.identity())
+    options = controller.task.options.petsc.parameters
     settings["solver_parameters"] = {
         name: str(options[name])
         for name in sorted(options)
         if not any(word in name for word in ("monitor", "view", "reason", "max_it"))
     }
-    for owner, problem in (("problem", controller.problem), ("plant", plant.problem)):
+    for owner, problem in (("problem", model), ("plant", core(plant.problem))):
         settings |= {f"{owner}'s {part}": value for part, value in _parts(problem).items()}
     return settings
 
@@ -56,22 +56,22 @@ def _plain(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def _parts(problem: Problem) -> dict[str, str]:
-    control, initial = problem.control, problem._initial
+def _parts(problem: Definition) -> dict[str, str]:
+    control, initial = problem.control, problem.initial
     if isinstance(initial, firedrake.Function) and not is_uniform(initial):
         field = Piecewise.from_function(initial)
         initial = [field.mesh.fingerprint, digest(field.canonical_values())]
     parts = {
-        "dynamics": [problem._dynamics],
-        "cost": [problem._cost, problem._terminal_cost],
+        "dynamics": [problem.dynamics],
+        "cost": [problem.cost, problem.terminal_cost],
         "initial state": initial if isinstance(initial, list) else [initial],
-        "Dirichlet data": [item for condition in problem._dirichlet for item in condition],
-        "capacity": [item for pair in problem._capacity.items() for item in pair],
+        "Dirichlet data": [item for condition in problem.dirichlet for item in condition],
+        "capacity": [item for pair in problem.capacity.items() for item in pair],
         "control": [
-            type(control).__name__,
-            problem._control_tags,
-            *control._lower,
-            *control._upper,
+            control.kind,
+            problem.control_tags,
+            *control.lower,
+            *control.upper,
         ],
     }
     return {"mesh": link(problem.mesh).mesh.fingerprint} | {
@@ -79,7 +79,7 @@ def _parts(problem: Problem) -> dict[str, str]:
     }
 
 
-def _fingerprint(problem: Problem, items: list[Any]) -> str:
+def _fingerprint(problem: Definition, items: list[Any]) -> str:
     pieces = []
     for item in items:
         if isinstance(item, ufl.core.expr.Expr):

@@ -2,57 +2,55 @@
 
 import io
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 
+from firegoee._adaptivity.records import Plan
+from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
-from firegoee._mpc.plant import Motion
-from firegoee._mpc.run import Sample, Step
-from firegoee._optimisation.solution import Fields
-from firegoee._storage.plans import SavedPlan
+from firegoee._mpc.run import Step, WholeStep, as_dict
+from firegoee._mpc.simulator import Motion
 
 FORMAT = 2
 _MESH_ARRAYS = ("points", "cells", "keys", "depths", "facet_origins")
-_FIELDS = ("state", "control", "adjoint", "control_cells")
-_PLANT_ARRAYS = ("times", "states", "controls", "costs", "control_cells")
+_FIELDS = ("state", "control", "control_cells", "adjoint")
 
 
-class SavedStep(NamedTuple):
-    step: Step
-    plan: SavedPlan
-    motion: Motion | None
-
-
-def encode(content: SavedStep) -> bytes:
+def encode(whole: WholeStep) -> bytes:
     """The file's bytes. Made in memory, so that a full disk cannot strike inside HDF5."""
     buffer = io.BytesIO()
-    step, plan, motion = content
+    step, plan, motion = whole
     with h5py.File(buffer, "w") as file:
         file.attrs["format"] = FORMAT
-        file["record"] = json.dumps(step._as_dict())
+        file["record"] = json.dumps(as_dict(step))
         _write(
             file.create_group("plan"),
             times=plan.times,
-            time_indicators=plan.time_indicators,
-            space_indicators=plan.space_indicators,
-            time_sizes=plan._sizes.time,
-            space_sizes=plan._sizes.space,
+            time_indicators=plan.indicators.time,
+            space_indicators=plan.indicators.space,
+            time_sizes=plan.sizes.time,
+            space_sizes=plan.sizes.space,
         )
-        file["plan"].attrs["trusted"] = plan._trusted
-        for i, values in enumerate(plan._values):
+        file["plan"].attrs["trusted"] = plan.trusted
+        for i, fields in plan.fields.items():
             group = file.create_group(f"plan/intervals/{i}")
-            group.attrs["mesh"] = _write_mesh(file, values.mesh)
-            _write(group, **{name: getattr(values, name) for name in _FIELDS})
-            _write(
-                group, cell_indicators=plan._indicators.cells[i], cell_sizes=plan._sizes.cells[i]
-            )
+            group.attrs["mesh"] = _write_mesh(file, fields.mesh)
+            _write(group, **{name: getattr(fields, name) for name in _FIELDS})
+            _write(group, cell_indicators=plan.indicators.cells[i], cell_sizes=plan.sizes.cells[i])
         if motion is not None:
             group = file.create_group("plant")
-            group.attrs["mesh"] = _write_mesh(file, motion.mesh)
-            _write(group, **{name: getattr(motion, name) for name in _PLANT_ARRAYS})
+            group.attrs["mesh"] = _write_mesh(file, motion.fields[0].mesh)
+            _write(
+                group,
+                times=motion.times,
+                costs=motion.costs,
+                states=np.array([fields.state for fields in motion.fields]),
+                controls=np.array([fields.control for fields in motion.fields]),
+                control_cells=motion.fields[0].control_cells,
+            )
     return buffer.getvalue()
 
 
@@ -77,35 +75,36 @@ def _write_mesh(file: h5py.File, mesh: Mesh) -> str:
     return mesh.fingerprint
 
 
-def decode(data: bytes) -> SavedStep:
+def decode(data: bytes) -> WholeStep:
     with h5py.File(io.BytesIO(data), "r") as file:
         meshes = {name: _read_mesh(file, group) for name, group in file["meshes"].items()}
+        motion = _read_motion(file["plant"], meshes) if "plant" in file else None
+        step = Step(**json.loads(file["record"][()]), _core=motion.outcome if motion else None)
         plan = file["plan"]
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
-        values = [Fields(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for g in groups]
+        fields = {
+            i: Fields(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for i, g in enumerate(groups)
+        }
         indicators = _read_errors(plan, groups, "indicators")
         is_assessed = file.attrs["format"] >= 2
         sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
         trusted = bool(is_assessed and plan.attrs["trusted"])
-        motion = None
-        if "plant" in file:
-            motion = Motion(
-                meshes[file["plant"].attrs["mesh"]], *_read(file["plant"], _PLANT_ARRAYS)
-            )
-        step = Step(**json.loads(file["record"][()]), _sample=motion and sample_of(motion))
-    return SavedStep(step, SavedPlan(times, values, indicators, sizes, trusted), motion)
+    dofs = np.array(step.dofs)
+    return WholeStep(step, Plan(times, dofs, fields, indicators, sizes, trusted), motion)
+
+
+def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Motion:
+    names = "times", "costs", "states", "controls", "control_cells"
+    times, costs, states, controls, cells = _read(group, names)
+    mesh = meshes[group.attrs["mesh"]]
+    fields = [Fields(mesh, x, u, cells) for x, u in zip(states, controls, strict=True)]
+    return Motion(times, costs, fields)
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:
     cells = {i: group[f"cell_{name}"][()] for i, group in enumerate(intervals)}
     return Indicators(plan[f"time_{name}"][()], plan[f"space_{name}"][()], cells)
-
-
-def sample_of(motion: Motion) -> Sample:
-    controls = motion.controls
-    mean = np.clip(controls.mean(axis=0), controls.min(axis=0), controls.max(axis=0))
-    return Sample(motion.mesh, motion.states[-1].copy(), mean)
 
 
 def _read(group: h5py.Group, names: tuple[str, ...]) -> list[Any]:

@@ -1,0 +1,106 @@
+"""One step of the controller: from a state to the control that is applied next."""
+
+from contextlib import suppress
+from time import perf_counter
+
+import numpy as np
+
+from firegoee import _checks
+from firegoee._adaptivity import warm
+from firegoee._adaptivity.loop import Loop, Monitor, Task
+from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._assembly.coefficients import Piecewise
+from firegoee._assembly.model import model_of
+from firegoee._errors import InputError, SolverError, warn
+from firegoee._faces import core
+from firegoee._grid.spacetime import SpaceTime
+from firegoee._mpc.feedback import Schedule
+from firegoee._problem.goals import Goal, support, time_resolution
+from firegoee._types import State
+
+
+class Planner:
+    """The core of a `Controller`. `plan` is the last step's, and `coarsest` starts at zero."""
+
+    def __init__(
+        self,
+        task: Task,
+        coarsest: SpaceTime,
+        *,
+        horizon: float,
+        tau: float,
+        warm_start: bool,
+        on_failure: str,
+        monitors: list[Monitor],
+    ) -> None:
+        self.task, self.coarsest, self.horizon, self.tau = task, coarsest, horizon, tau
+        self.warm_start, self._on_failure, self._monitors = warm_start, on_failure, monitors
+        task.strategy.budget(coarsest)
+        if isinstance(task.goal, Goal):
+            model_of(task.problem).goal_term(task.goal)
+        self._check_goal_times()
+        self.reset()
+
+    def _check_goal_times(self) -> None:
+        """A goal at absolute times serves only the steps whose horizon holds it."""
+        goal = self.task.goal
+        if not isinstance(goal, Goal) or goal.relative:
+            support(goal, self.coarsest.times)
+            return
+        length = 0.0 if goal.start is None or goal.end is None else goal.end - goal.start
+        if length > self.horizon * (1 + 1e-11):
+            raise InputError(f"{goal} is longer than the horizon of {self.horizon:g}. Shorten it.")
+        try:
+            self.check_steps(2)
+        except InputError as error:  # a loop of the user's own may start later, or end sooner
+            warn(str(error))
+
+    def check_steps(self, steps: int) -> None:
+        """Whether the goal lies within the horizon of this many steps from time zero."""
+        for t in (0, (steps - 1) * self.tau):
+            try:
+                support(self.task.goal, np.array([t, t + self.horizon]))
+            except InputError as error:
+                raise InputError(f"The goal cannot serve the step at t = {t:g}. {error}") from None
+
+    def reset(self) -> None:
+        self.plan: Plan | None = None
+        self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
+
+    def step(self, t: float, state: State, *monitors: Monitor) -> Schedule:
+        began, t = perf_counter(), _checks.finite(t, "t")
+        result = None
+        try:
+            self._result = result = self._optimise(t, state, [*self._monitors, *monitors])
+            self.plan = core(result)
+        except SolverError as error:
+            if self._on_failure == "raise" or not _covers(self.plan, t, t + self.tau):
+                raise
+            warn(f"At t = {t:g}: {error} Applying the last plan instead.")
+        assert self.plan is not None
+        symbols, seconds = core(self.task.problem).symbols, perf_counter() - began
+        return Schedule(symbols, self.coarsest.base, self.plan, (t, t + self.tau), result, seconds)
+
+    def _optimise(self, t: float, state: State, monitors: list[Monitor]) -> Adaptation:
+        model, coarsest = model_of(self.task.problem), self.coarsest
+        coarsest.base.check_current("Controller")
+        if not isinstance(state, Piecewise):
+            state = model.problem.checked_state(state, "The state")
+        grid = coarsest.derived(self._shifted(coarsest.times, t), coarsest.local_meshes)
+        loop = Loop(self.task, model, model.initial_state(state), grid, self.horizon, monitors)
+        if self.warm_start and self.plan is not None:
+            # The last plan may be a hopeless start, or one at which the forms are not finite.
+            with suppress(SolverError, InputError):
+                times = self._shifted(self.plan.times, t)
+                return warm.run_from(loop, self.plan._replace(times=times))
+        return loop.run()
+
+    def _shifted(self, times: np.ndarray, t: float) -> np.ndarray:
+        return np.append(t + (times[:-1] - times[0]), t + self.horizon)
+
+
+def _covers(plan: Plan | None, start: float, end: float) -> bool:
+    if plan is None:
+        return False
+    slack = time_resolution(plan.times)
+    return plan.times[0] - slack <= start and end <= plan.times[-1] + slack

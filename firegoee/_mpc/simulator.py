@@ -1,0 +1,126 @@
+"""Time stepping of the process under a controller's schedule."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import firedrake
+import numpy as np
+
+from firegoee import _checks, _parallel
+from firegoee._assembly.coefficients import Piecewise
+from firegoee._assembly.fields import Fields
+from firegoee._assembly.jumps import InitialState
+from firegoee._assembly.model import Model, model_of
+from firegoee._errors import InputError, SolverError
+from firegoee._faces import core
+from firegoee._grid.link import link
+from firegoee._grid.spacetime import rounded_step
+from firegoee._linear.factor import Factor
+from firegoee._mpc.feedback import Schedule
+from firegoee._optimisation.stepping import Stepper
+from firegoee._problem.problem import Problem
+from firegoee._problem.symbols import Symbols
+from firegoee._types import State
+
+
+class Motion(NamedTuple):
+    """The plant's substeps under one schedule: their end times, costs and fields."""
+
+    times: np.ndarray
+    costs: np.ndarray
+    fields: list[Fields]
+
+    @property
+    def outcome(self) -> Fields:
+        """The last state, with the mean control."""
+        controls = np.array([part.control for part in self.fields])
+        mean = np.clip(controls.mean(axis=0), controls.min(axis=0), controls.max(axis=0))
+        return self.fields[-1]._replace(state=self.fields[-1].state.copy(), control=mean)
+
+
+class Simulator:
+    """The core of a `Plant`. `state` has a row per node, and is None before the first step."""
+
+    def __init__(self, problem: Problem, refinements: int, substeps: int) -> None:
+        symbols = model_of(problem).problem.symbols
+        self.problem = problem
+        self.substeps = _checks.count(substeps, "substeps", most=_checks.MAX_TIMES)
+        self._origin = link(problem.mesh)
+        self.link = self._origin.uniformly_refined(refinements)
+        unknowns = self.substeps * len(self.link.mesh.points) * symbols.components
+        _checks.within_limit(unknowns, 5 * _checks.MAX_DOFS, "The plant's unknowns times substeps")
+        self._stepper: Stepper | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self.time = 0.0
+        self.state: np.ndarray | None = None
+
+    def values(self) -> np.ndarray:
+        """The state; before the first step, the projection of the initial state."""
+        if self.state is not None:
+            return self.state
+        model, mesh = model_of(self.problem), self.link.mesh
+        load = model.initial_state(model.problem.initial).tested(mesh)[0]
+        return Factor(model.space(mesh).mass.matrix, np.arange(len(load))).solve(load)
+
+    def state_for(self, problem: Problem) -> State:
+        """The present state for a controller's problem, without a detour through Firedrake."""
+        initial = core(self.problem).initial
+        is_portable = problem.mesh is self.problem.mesh or isinstance(initial, firedrake.Function)
+        if self.state is None and is_portable:
+            return initial
+        return Piecewise.from_vertices(self.link.mesh, self.values())
+
+    def check_fits(self, symbols: Symbols) -> None:
+        own = core(self.problem).symbols
+        if (own.shape, own.u.ufl_shape, own.has_actuators) != (
+            symbols.shape,
+            symbols.u.ufl_shape,
+            symbols.has_actuators,
+        ):
+            raise InputError(
+                "The plant and the controller must have the same kind of state and control."
+            )
+
+    def advance(self, schedule: Schedule) -> Motion:
+        self.check_fits(schedule.symbols)
+        self._origin.check_current("Plant")
+        start, end = schedule.times[[0, -1]]
+        is_new = self.state is None
+        if not is_new and abs(start - self.time) > 1e-8 * (end - start) + schedule.slack:
+            raise InputError(
+                f"The plant is at t = {self.time:g}, but the feedback starts at {start:g}. "
+                "Call controller.step(plant.time, plant.state)."
+            )
+        model = model_of(self.problem)
+        initial = model.initial_state(model.problem.initial) if is_new else None
+        with _parallel.failing_together():
+            return self._simulate(model, initial, schedule)
+
+    def _simulate(self, model: Model, initial: InitialState | None, schedule: Schedule) -> Motion:
+        mesh, (start, end) = self.link.mesh, schedule.times[[0, -1]]
+        k = rounded_step((end - start) / self.substeps)
+        if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
+            self._stepper = Stepper(model, mesh, k)
+        space = self._stepper.space
+        y = np.zeros(space.size)
+        if initial is None:
+            y[space.x] = self.values().ravel()
+            inflow = space.mass.matrix @ y[space.x]
+        else:
+            inflow, y[space.x] = initial.tested(mesh)[0], initial.roughly(mesh, space.mass).ravel()
+        times = np.linspace(start, end, self.substeps + 1)
+        fields, costs = [], []
+        for previous, t in pairwise(times):
+            control = schedule.mean(previous, t, mesh)[space.vertices.control_nodes]
+            y[space.u] = np.clip(control.ravel(), *space.bounds)
+            self._stepper.step(y, t, inflow)
+            inflow = space.mass.matrix @ y[space.x]
+            state, control = y[space.x].reshape(-1, space.components), space.control_values(y)
+            fields.append(Fields(mesh, state.copy(), control.copy(), space.control_simplices))
+            costs.append(k * model.cost.value(space, t, y))
+            if not np.isfinite(costs[-1]):
+                raise SolverError(f"The plant's state or cost is NaN or infinite at t = {t:g}.")
+        self.time, self.state = float(end), fields[-1].state
+        return Motion(times[1:], np.array(costs), fields)

@@ -1,0 +1,40 @@
+"""Taking up a saved run where it ended."""
+
+from pathlib import Path
+from typing import Any
+
+from firegoee import _parallel
+from firegoee._errors import StorageError
+from firegoee._mpc.planner import Planner
+from firegoee._mpc.simulator import Simulator
+from firegoee._storage import settings
+from firegoee._storage.directory import Directory
+
+
+def resumed(
+    path: Path, described: dict[str, Any], controller: Planner, plant: Simulator, steps: int
+) -> Directory:
+    """The run's folder. The controller and the plant are left as they were after its last step."""
+    with _parallel.failing_together():
+        directory = Directory.open(path)
+        if directory.kind != "mpc":
+            raise StorageError(f"{path} holds an open-loop solve, which cannot be resumed.")
+        saved = settings.upgraded(directory.settings, directory.format, described)
+        if changes := settings.differences(saved, described):
+            raise StorageError(
+                f"Cannot resume {path}: {'; '.join(changes)}. Restore the run's problem and "
+                "settings, or start a new run."
+            )
+        if len(directory.steps) > steps:
+            raise StorageError(
+                f"{path} already has {len(directory.steps)} steps. Ask for no fewer."
+            )
+        directory.settings = described
+        last = directory.read(-1) if directory.steps else None
+    if last and last.motion:
+        controller.plan = last.plan
+        plant.time, plant.state = last.step.end, last.motion.fields[-1].state
+    with _parallel.failing_together():
+        if _parallel.is_root():
+            directory.write_summaries()  # the break may have come between them
+    return directory
