@@ -80,7 +80,7 @@ def adapt(
     model.check_domain(start.base.mesh)
     options = Options(solver_parameters, options_prefix)
     task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
-    start = start.for_components(model.problem.symbols.components)
+    start = start.for_state(model.problem.symbols.degrees)
     with live_progress(progress) as reporter:
         initial, horizon = model.initial_state(model.problem.initial), np.ptp(start.times)
         monitors = [each for each in (reporter.cycle, monitor) if each]

@@ -38,8 +38,9 @@ def _merge_intervals(
     removable = np.ones(len(grid.times), dtype=bool)
     removable[[i for i in map(grid.index_of, kept_times) if i is not None]] = False
     steps, sizes, vertices = np.diff(grid.times), np.abs(indicators.time), grid.vertices
-    density = sizes / steps**2  # an interval's error grows with the square of its length
-    merged = np.maximum(density[:-1], density[1:]) * (steps[:-1] + steps[1:]) ** 2
+    power = grid.scheme.order + 1  # of its length, with which an interval's error grows
+    density = sizes / steps**power
+    merged = np.maximum(density[:-1], density[1:]) * (steps[:-1] + steps[1:]) ** power
     cheap = merged - sizes[:-1] - sizes[1:] < price * np.minimum(vertices[:-1], vertices[1:])
     starts, survivors, time = [], [], []
     m = 0
@@ -67,10 +68,10 @@ def _merge_cells(
     grid: SpaceTime, indicators: Indicators, price: float
 ) -> tuple[SpaceTime, Indicators]:
     base, meshes, cells = grid.base.mesh, {}, {}
-    # Doubling a cell's size quadruples its error and saves most of its vertices.
+    # Doubling a cell's size multiplies its error, and saves most of its vertices.
     saved_per_cell = (1 - 0.5**base.dimension) / (1, 2, 5)[base.dimension - 1]
     for i, mesh in grid.local_meshes.items():
-        cheap = 3 * np.abs(indicators.cells[i]) < price * saved_per_cell
+        cheap = (2**grid.space_order - 1) * np.abs(indicators.cells[i]) < price * saved_per_cell
         meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)
         cells[i] = np.add.reduceat(indicators.cells[i], np.searchsorted(mesh.keys, meshes[i].keys))
     coarser = grid.derived(grid.times, meshes)

@@ -14,7 +14,7 @@ from firegoee._adaptivity.prediction import FULL, Aim
 from firegoee._adaptivity.records import Adaptation, Cycle, Plan
 from firegoee._adaptivity.splitting import Budget, Instants
 from firegoee._adaptivity.strategy import Strategy
-from firegoee._assembly.jumps import InitialState
+from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model
 from firegoee._errors import SolverError, warn
 from firegoee._estimator.assessment import UNSEEN, assess

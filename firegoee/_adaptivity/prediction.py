@@ -54,11 +54,16 @@ class _Ranking:
         self._children = 2**grid.base.mesh.dimension
         self._dofs_per_cell = grid.interval_dofs / np.bincount(self._intervals)
 
-        parts = np.arange(1, _PARTS)[:, None]
-        in_time = self._time / (parts * (parts + 1) * grid.interval_dofs) * (parts <= instants.room)
+        # What is left of the error after an interval's nth cut, and after a halving.
+        left = np.arange(1.0, _PARTS + 2) ** -grid.scheme.order
+        self._left, self._halved = left, 0.5**grid.space_order
+
+        cuts, saved = np.arange(1, _PARTS)[:, None], -np.diff(left)
+        in_time = self._time * saved[:-1, None] / grid.interval_dofs * (cuts <= instants.room)
         added = (self._children - 1) * self._dofs_per_cell[self._intervals]
+        decline = self._halved / self._children
         in_space = (
-            0.75 * self._cells / added / (4 * self._children) ** np.arange(_HALVINGS)[:, None]
+            (1 - self._halved) * self._cells / added * decline ** np.arange(_HALVINGS)[:, None]
         )
         gains = levelled(np.append(in_time, in_space))
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
@@ -68,7 +73,7 @@ class _Ranking:
         # With time exhausted, polishing a far smaller error in space gains nothing.
         allowed &= gains[order] >= 0.03 * gains[order[~allowed]].max(initial=0)
         # Nor is a split worth taking now if far better ones will be open to the next cycle.
-        next_best = max(in_time[-1].max() / 20, in_space[-1].max() / (4 * self._children))
+        next_best = max(in_time[-1].max() * saved[-1], in_space[-1].max() * decline)
         allowed &= gains[order] >= min(next_best, gains[order[allowed]].max(initial=0)) * (1 - 1e-4)
         self._is_time, order = is_time[allowed], order[allowed]
         self._targets = np.where(
@@ -88,7 +93,7 @@ class _Ranking:
 
     def error(self, count: int) -> float:
         parts, halvings = self._splits(count)
-        return float((self._time / parts).sum() + self._cells @ 0.25**halvings)
+        return float(self._time @ self._left[parts - 1] + self._cells @ self._halved**halvings)
 
     def dofs(self, count: int) -> float:
         """Without what conformity adds."""

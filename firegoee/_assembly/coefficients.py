@@ -1,6 +1,7 @@
 """The user's Constants and Functions, frozen at one moment and carried to finer meshes."""
 
 from collections.abc import Iterable
+from copy import copy
 from itertools import combinations_with_replacement
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -9,12 +10,13 @@ import firedrake
 import numpy as np
 from ufl.algorithms import extract_type
 
-from firegoee._assembly.elements import nodes_of
 from firegoee._assembly.kernels import Patch
 from firegoee._errors import InputError
 from firegoee._grid import simplices
+from firegoee._grid.elements import nodes_of
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.nodes import coordinates
 from firegoee._grid.overlap import locate, related
 from firegoee._problem.series import Lookup
 from firegoee._problem.symbols import Time
@@ -40,24 +42,38 @@ class Piecewise:
         self._to_basis = np.linalg.inv(self._monomials(nodes))
 
     @classmethod
-    def from_vertices(cls, mesh: Mesh, values: np.ndarray) -> "Piecewise":
-        values = values.reshape(len(mesh.points), -1)[mesh.cells]
-        return cls(mesh, mesh.corners, 1, np.eye(mesh.dimension + 1), values)
+    def from_rows(cls, mesh: Mesh, rows: np.ndarray) -> "Piecewise":
+        """From a row per node."""
+        nodes = mesh.nodes_for(rows)
+        local = coordinates(mesh.dimension + 1, nodes.degree)
+        return cls(mesh, mesh.corners, nodes.degree, local, rows[nodes.cells])
 
     @classmethod
     def from_function(cls, function: firedrake.Function) -> "Piecewise":
-        twin = link(function.function_space().mesh().unique())
-        spaces = [part.function_space() for part in function.subfunctions]
-        nodes = [nodes_of(space.finat_element) for space in spaces]
-        if any(not np.array_equal(other, nodes[0]) for other in nodes):
-            raise InputError(f"The parts of Function {function.name()} must have one degree.")
-        values = [
-            twin.by_cell(part.dat.data_ro_with_halos[part.cell_node_map().values])
-            for part in function.subfunctions
-        ]
-        values = [part.reshape(*part.shape[:2], -1) for part in values]
-        degree = spaces[0].ufl_element().embedded_superdegree
-        return cls(twin.mesh, twin.corners, degree, nodes[0], np.concatenate(values, axis=2))
+        """The parts of a mixed Function all get the highest degree."""
+        twin, parts = link(function.function_space().mesh().unique()), []
+        for part in function.subfunctions:
+            space = part.function_space()
+            values = twin.by_cell(part.dat.data_ro_with_halos[part.cell_node_map().values])
+            degree, nodes = space.ufl_element().embedded_superdegree, nodes_of(space.finat_element)
+            values = values.reshape(*values.shape[:2], -1)
+            parts.append(cls(twin.mesh, twin.corners, degree, nodes, values))
+        whole = max(parts, key=lambda part: part.degree)
+        whole.values = np.concatenate([part.at_nodes(whole.nodes) for part in parts], axis=2)
+        return whole
+
+    def at_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """Each cell's values at these barycentric coordinates."""
+        if np.array_equal(nodes, self.nodes):
+            return self.values
+        return self._monomials(nodes) @ self._to_basis @ self.values
+
+    def padded(self, present: np.ndarray) -> "Piecewise":
+        """With zeros for the components that are not `present`."""
+        whole = copy(self)
+        whole.values = np.zeros((*self.values.shape[:2], len(present)))
+        whole.values[..., present] = self.values
+        return whole
 
     def canonical_values(self) -> np.ndarray:
         """The values in an order that the number of MPI ranks does not change."""

@@ -1,6 +1,6 @@
 """A form of (t, x, u, adjoint) and its derivatives, differentiated and compiled once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -17,36 +17,41 @@ from firegoee._assembly.space import Space, SpacePatch
 from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.polynomials import degree_in
 from firegoee._problem.series import is_temporal
-from firegoee._problem.symbols import Symbols
+from firegoee._problem.symbols import Symbols, Variables
+from firegoee._types import FiniteElement
 
 
 class CompiledForm:
     """The kernels of a functional and of its derivatives with respect to (x, u, adjoint)."""
 
-    def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
+    def __init__(
+        self, form: ufl.Form, symbols: Symbols, variables: Variables | None = None
+    ) -> None:
         self.written, self.symbols = form, symbols
         self.form = form = along_the_boundary(form, symbols)
+        self.variables = variables or symbols.variables
+        self.fields = self.variables.fields
+        self._elements = [field.ufl_element() for field in self.fields]
+        self.directions = tuple(map(symbols.coefficient, self._elements))
         self.is_quadratic = all(
-            degree_in(i.integrand(), lambda node: any(node is f for f in symbols.fields)) <= 2
+            degree_in(i.integrand(), lambda node: any(node is f for f in self.fields)) <= 2
             for i in form.integrals()
         )
         self.depends_on_time = any(map(is_temporal, form.coefficients()))
 
-    def _along_argument(self, form: ufl.Form, number: int, degree: int = 1) -> ufl.Form:
-        symbols = self.symbols
-        state = symbols.lagrange(symbols.shape, degree)
-        control = symbols.lagrange(symbols.u.ufl_shape, 0 if symbols.has_actuators else degree)
-        argument = ufl.Argument(
-            symbols.space(finat.ufl.MixedElement([state, control, state])), number
-        )
+    def _along_argument(
+        self, form: ufl.Form, number: int, elements: Sequence[FiniteElement] = ()
+    ) -> ufl.Form:
+        mixed = finat.ufl.MixedElement(list(elements or self._elements))
+        argument = ufl.Argument(self.symbols.space(mixed), number)
         entries = iter(argument[i] for i in range(argument.ufl_shape[0]))
         directions = [
             ufl.as_vector([next(entries) for _ in range(field.ufl_shape[0])])
             if field.ufl_shape
             else next(entries)
-            for field in symbols.fields
+            for field in self.fields
         ]
-        return ufl.derivative(form, symbols.fields, directions)
+        return ufl.derivative(form, self.fields, directions)
 
     @cached_property
     def value(self) -> list[Kernel]:
@@ -54,8 +59,7 @@ class CompiledForm:
 
     @cached_property
     def slope(self) -> list[Kernel]:
-        symbols = self.symbols
-        return compile_form(ufl.derivative(self.form, symbols.fields, symbols.directions))
+        return compile_form(ufl.derivative(self.form, self.fields, self.directions))
 
     @cached_property
     def gradient(self) -> list[Kernel]:
@@ -72,24 +76,23 @@ class CompiledForm:
         )
 
     @cached_property
-    def _bubble_form(self) -> ufl.Form:
-        """The gradient tested with P2, with a quadrature rule that is one degree higher."""
+    def _enriched_form(self) -> ufl.Form:
+        """The gradient with test functions and a quadrature rule of one degree more."""
         integrals = [
             i.reconstruct(
                 metadata={"quadrature_degree": max(i.metadata()["quadrature_degree"], 1) + 1}
             )
             for i in self.form.integrals()
         ]
-        return self._along_argument(ufl.Form(integrals), 0, degree=2)
+        return self._along_argument(ufl.Form(integrals), 0, self.variables.enriched)
 
     @cached_property
-    def bubble_gradient(self) -> list[Kernel]:
-        return compile_form(self._bubble_form)
+    def enriched_gradient(self) -> list[Kernel]:
+        return compile_form(self._enriched_form)
 
     @cached_property
-    def bubble_hessian(self) -> list[Kernel]:
-        symbols = self.symbols
-        return compile_form(ufl.derivative(self._bubble_form, symbols.fields, symbols.directions))
+    def enriched_hessian(self) -> list[Kernel]:
+        return compile_form(ufl.derivative(self._enriched_form, self.fields, self.directions))
 
 
 class FrozenForm:
@@ -101,10 +104,10 @@ class FrozenForm:
     def _tensors(
         self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
     ) -> Iterator[tuple[SpacePatch, np.ndarray]]:
-        symbols = self.compiled.symbols
+        compiled = self.compiled
         bound = {
             id(symbol): (padded, field)
-            for vector, names in zip(vectors, (symbols.fields, symbols.directions), strict=False)
+            for vector, names in zip(vectors, (compiled.fields, compiled.directions), strict=False)
             for padded in [np.append(vector, 0.0)]
             for field, symbol in enumerate(names)
         }
@@ -176,19 +179,19 @@ class FrozenForm:
         matrix.resize((space.size, space.size))
         return matrix
 
-    def bubble_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
-        """The gradient tested with the edge functions."""
-        return self._on_edges(self.compiled.bubble_gradient, space, t, y)
+    def enriched_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
+        """The gradient tested with the enriched functions."""
+        return self._on_enriched(self.compiled.enriched_gradient, space, t, y)
 
-    def bubble_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        """The Hessian applied to `dy`, tested with the edge functions."""
-        return self._on_edges(self.compiled.bubble_hessian, space, t, y, dy)
+    def enriched_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """The Hessian applied to `dy`, tested with the enriched functions."""
+        return self._on_enriched(self.compiled.enriched_hessian, space, t, y, dy)
 
-    def _on_edges(
+    def _on_enriched(
         self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
     ) -> np.ndarray:
-        total = np.zeros(space.edges.size + 1)
+        total = np.zeros(space.enriched.size + 1)
         for patch, tensors in self._tensors(kernels, space, t, *vectors):
-            positions = patch.bubble_positions(space.edges)
+            positions = patch.enriched_positions(space.enriched)
             total += np.bincount(positions.ravel(), tensors.ravel(), len(total))
         return total[:-1]

@@ -1,23 +1,28 @@
 """A problem made ready to compute with, and everything assembled that intervals can share."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
-from scipy import sparse
+import ufl
 
 from firegoee import _checks
-from firegoee._assembly import nodal
+from firegoee._assembly import algebraic, nodal
 from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.couplings import Coupling, Product, moment_coupling, weighted_coupling
 from firegoee._assembly.forms import CompiledForm, FrozenForm
-from firegoee._assembly.jumps import Capacity, Coupling, InitialState, check_capacity
-from firegoee._assembly.space import Space, control_regions
+from firegoee._assembly.initial import InitialState
+from firegoee._assembly.layout import Layout
+from firegoee._assembly.modelspace import ModelSpace
+from firegoee._assembly.slab import Slab
+from firegoee._assembly.space import control_regions
+from firegoee._assembly.storage import storage_form
 from firegoee._errors import InputError
 from firegoee._faces import core
 from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.scheme import Scheme
 from firegoee._problem import forms
 from firegoee._problem.definition import Definition
 from firegoee._problem.goals import Goal
@@ -36,7 +41,10 @@ class _Compiled:
         self.terminal_cost = None
         if problem.terminal_cost is not None:
             self.terminal_cost = CompiledForm(problem.terminal_cost, symbols)
-        self.capacity = Capacity(problem)
+        self.stored = self.plain = Product(symbols, problem.capacity, problem.stored)
+        self.storage = None if problem.storage is None else storage_form(self.stored)
+        if self.storage or not problem.differential.all():
+            self.plain = Product(symbols, _positive(problem))
         self.control_regions = control_regions(problem)
         self.dirichlet = [
             (markers, component, nodal.NodalExpression(value, symbols))
@@ -49,20 +57,38 @@ class _Compiled:
         self.sources = [
             *(term.form for term in (self.dynamics, self.cost, self.terminal_cost) if term),
             *problem.capacity.values(),
+            *([problem.storage] if self.storage else []),
             *(value.expression for _, _, value in self.dirichlet),
             *(bound.expression for side in self.bounds for bound in side if bound),
         ]
         self.goals: WeakKeyDictionary[Goal, FrozenForm] = WeakKeyDictionary()
+        self.determined: set[str] = set()  # the meshes on which the equations fix the state
+
+
+def _positive(problem: Definition) -> dict[Any, Any]:
+    """The capacities, with one for the algebraic components."""
+    if problem.differential.all():
+        return problem.capacity
+    return {
+        markers: ufl.as_vector(
+            [c if own else 1 for c, own in zip(weight, problem.differential, strict=True)]
+        )
+        for markers, weight in problem.capacity.items()
+    }
 
 
 class Model:
     """A problem with the values that its Constants and Functions had at one moment.
 
-    What it shares is held weakly, so it lives exactly as long as some solution needs it.
+    What it shares is held weakly, so it lives exactly as long as some solution needs it. The
+    `floating` components are those that the equations fix only up to a constant.
     """
 
-    def __init__(self, problem: Definition, compiled: _Compiled) -> None:
-        self.problem, self.compiled = problem, compiled
+    def __init__(
+        self, problem: Definition, compiled: _Compiled, floating: tuple[int, ...] = ()
+    ) -> None:
+        self.problem, self.compiled, self.floating = problem, compiled, floating
+        self.differential = np.append(problem.differential, np.zeros(len(floating), dtype=bool))
         self.data = Coefficients(compiled.sources, problem.mesh)
         self.dynamics = FrozenForm(compiled.dynamics, self.data)
         self.cost = FrozenForm(compiled.cost, self.data)
@@ -71,7 +97,11 @@ class Model:
         )
         names = "dynamics", "cost", "terminal_cost"
         self.terms = dict(zip(names, (self.dynamics, self.cost, *self.terminal), strict=False))
-        self.is_quadratic = all(term.compiled.is_quadratic for term in self.terms.values())
+        self.storage = FrozenForm(compiled.storage, self.data) if compiled.storage else None
+        self.is_linear = compiled.dynamics.is_quadratic and not self.storage
+        self.is_quadratic = self.is_linear and all(
+            term.compiled.is_quadratic for term in self.terms.values()
+        )
         self._shared: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
     def shared(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
@@ -80,17 +110,31 @@ class Model:
             found = self._shared[key] = make()
         return found
 
-    def space(self, mesh: Mesh) -> "ModelSpace":
+    def layout(self, mesh: Mesh) -> Layout:
+        degrees, extras = self.problem.symbols.degrees, len(self.floating)
+        return self.shared(("layout", mesh.fingerprint), lambda: Layout.of(mesh, degrees, extras))
+
+    def space(self, mesh: Mesh) -> ModelSpace:
         return self.shared(("space", mesh.fingerprint), lambda: ModelSpace(self, mesh))
 
+    def slab(self, mesh: Mesh, scheme: Scheme) -> Slab:
+        key = "slab", mesh.fingerprint, scheme.degree
+        return self.shared(key, lambda: Slab(self.space(mesh), scheme))
+
     def coupling(self, mesh: Mesh, source: Mesh) -> Coupling:
-        return self.shared(
-            ("coupling", mesh.fingerprint, source.fingerprint),
-            lambda: Coupling(self.compiled.capacity, self.data, mesh, source),
-        )
+        """Tests the content of a state on `source`."""
+
+        def make() -> Coupling:
+            layout, own = self.layout(mesh), self.layout(source)
+            if self.storage:
+                return moment_coupling(layout, own.broken)
+            return weighted_coupling(self.compiled.stored, self.data, layout, own)
+
+        return self.shared(("coupling", mesh.fingerprint, source.fingerprint), make)
 
     def initial_state(self, state: Any) -> InitialState:
-        return InitialState(self.compiled.capacity, self.data, state)
+        compiled = self.compiled
+        return InitialState(self.problem, compiled.stored, compiled.plain, self.data, state)
 
     def goal_term(self, goal: Goal) -> FrozenForm:
         known = self.compiled.goals.get(goal)
@@ -114,6 +158,11 @@ class Model:
         check_sides("integrand", term, self)
         self.compiled.goals[goal] = term
         return term
+
+    def check_determined(self, mesh: Mesh) -> None:
+        if not self.differential.all() and mesh.fingerprint not in self.compiled.determined:
+            algebraic.check_determined(self, self.space(mesh))
+            self.compiled.determined.add(mesh.fingerprint)
 
     def check_domain(self, mesh: Mesh) -> None:
         own = link(self.problem.mesh).mesh
@@ -139,8 +188,21 @@ def model_of(problem: Problem) -> Model:
         model = Model(definition, _Compiled(definition) if model is None else model.compiled)
         for name, term in model.terms.items():
             check_sides(name, term, model)
+        if not definition.differential.all():
+            model = _with_floating(model)
         _models[problem] = model
     return model
+
+
+def _with_floating(model: Model) -> Model:
+    problem = model.problem
+    if (problem.with_time_derivative() != problem.differential).any():
+        raise InputError(
+            "A capacity has changed from or to zero, which makes another kind of equation. "
+            "Make a new Problem."
+        )
+    floating = algebraic.floating_components(model, model.space(link(problem.mesh).mesh))
+    return Model(problem, model.compiled, floating) if floating else model
 
 
 def check_sides(name: str, term: FrozenForm, model: Model) -> None:
@@ -154,41 +216,3 @@ def check_sides(name: str, term: FrozenForm, model: Model) -> None:
                 "which is arbitrary. Write it with avg, and with jump(..., n) or two jumps. A "
                 "control on a subdomain has two values on that subdomain's rim."
             )
-
-
-class ModelSpace(Space):
-    """A space, with the model's mass matrix, Dirichlet conditions and bounds on it."""
-
-    def __init__(self, model: Model, mesh: Mesh) -> None:
-        super().__init__(model.problem, mesh, model.compiled.control_regions)
-        self._model = model
-
-    @cached_property
-    def mass(self) -> Coupling:
-        mass = self._model.coupling(self.mesh, self.mesh)
-        check_capacity(self._model.compiled.capacity, self.mesh, mass.matrix)
-        return mass
-
-    @cached_property
-    def jump(self) -> sparse.csr_array:
-        """The Hessian of (capacity * x, adjoint)."""
-        mass = self.mass.matrix.tocoo()
-        shifted = mass.row + self.adjoint.start
-        positions = np.concatenate([shifted, mass.col]), np.concatenate([mass.col, shifted])
-        return sparse.csr_array((np.tile(mass.data, 2), positions), shape=(self.size,) * 2)
-
-    @cached_property
-    def dirichlet(self) -> nodal.Dirichlet:
-        model = self._model
-        return nodal.Dirichlet(self.mesh, self.components, model.compiled.dirichlet, model.data)
-
-    @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        return nodal.bounds(self, self._model.compiled.bounds, self._model.data)
-
-    @cached_property
-    def free(self) -> np.ndarray:
-        """The unknowns that no Dirichlet condition fixes."""
-        free = np.ones(self.size, dtype=bool)
-        free[self.x] = free[self.adjoint] = ~self.dirichlet.vertices
-        return free

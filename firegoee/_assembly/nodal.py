@@ -11,97 +11,100 @@ from finat.quadrature import QuadratureRule
 from ufl.algorithms import extract_coefficients
 
 from firegoee._assembly.coefficients import Coefficients
-from firegoee._assembly.elements import quadratic_order
 from firegoee._assembly.kernels import Kernel, Patch, compile_form
+from firegoee._assembly.layout import Layout
 from firegoee._assembly.space import Space
 from firegoee._errors import InputError
-from firegoee._grid import simplices
-from firegoee._grid.mesh import Mesh
+from firegoee._grid.elements import kernel_order
+from firegoee._grid.nodes import coordinates
 from firegoee._problem.meshes import Markers
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
 
 
 class NodalExpression:
-    """A scalar UFL expression, to evaluate at the vertices and edge midpoints of cells."""
+    """A scalar UFL expression, to evaluate at the nodes of cells."""
 
     def __init__(self, expression: Any, symbols: Symbols) -> None:
         self.expression, self._symbols = ufl.as_ufl(expression), symbols
         self.depends_on_time = any(map(is_temporal, extract_coefficients(self.expression)))
+        self._kernels: dict[int, list[Kernel]] = {}
 
-    @cached_property
-    def _kernels(self) -> list[Kernel]:
-        # A quadrature rule on the P2 nodes turns testing with P2 into evaluating there.
+    def _compiled(self, degree: int) -> list[Kernel]:
+        # A quadrature rule on the nodes turns testing with their functions into evaluating there.
         mesh = self._symbols.mesh
-        nodes = simplices.quadratic_nodes(mesh.geometric_dimension + 1)[:, 1:]
+        nodes = coordinates(mesh.geometric_dimension + 1, degree)[:, 1:]
         weights = np.full(len(nodes), 1 / factorial(mesh.geometric_dimension))
-        test = ufl.TestFunction(self._symbols.space(self._symbols.lagrange((), 2)))
+        test = ufl.TestFunction(self._symbols.space(self._symbols.lagrange((), degree)))
         rule = QuadratureRule(PointSet(nodes), weights)
-        rule.ufl_signature = "P2 nodes"
+        rule.ufl_signature = f"P{degree} lattice"
         measure = ufl.dx(domain=mesh, scheme=rule)
         return compile_form(self.expression * test / ufl.CellVolume(mesh) * measure)
 
-    def __call__(self, patch: Patch, data: Coefficients, t: float) -> np.ndarray:
-        shape = len(patch.cells), len(simplices.quadratic_nodes(patch.mesh.dimension + 1))
+    def __call__(self, patch: Patch, data: Coefficients, t: float, degree: int = 1) -> np.ndarray:
+        dimension = patch.mesh.dimension
+        shape = len(patch.cells), len(coordinates(dimension + 1, degree))
         if isinstance(self.expression, ufl.classes.ScalarValue | ufl.classes.Zero):
             return np.full(shape, float(self.expression))
         if isinstance(self.expression, ufl.classes.ConstantValue):
             return np.full(shape, data.on(patch, self.expression).item())
 
-        result = np.zeros(shape)
-        for kernel in self._kernels:
-            result[:, quadratic_order(patch.mesh.dimension)] += kernel(
-                patch, lambda terminal: data.on(patch, terminal, t)
-            )
-        return result
+        degree = max(degree, 2)  # the estimator needs that kernel anyway
+        if degree not in self._kernels:
+            self._kernels[degree] = self._compiled(degree)
+        order = kernel_order(dimension, degree)
+        result = np.zeros((len(patch.cells), len(order)))
+        for kernel in self._kernels[degree]:
+            result[:, order] += kernel(patch, lambda terminal: data.on(patch, terminal, t))
+        return result[:, : shape[1]]
 
 
 Condition = tuple[Markers, int, NodalExpression]
 
 
 class Dirichlet:
-    """The Dirichlet conditions on one mesh, over its vertices followed by its edges."""
+    """The Dirichlet conditions on a layout's unknowns, which they mark as `fixed`."""
 
-    def __init__(
-        self, mesh: Mesh, components: int, conditions: list[Condition], data: Coefficients
-    ) -> None:
-        self._data, self._vertices = data, len(mesh.points)
-        self._fixed = np.zeros((len(mesh.points) + len(mesh.edges), components), dtype=bool)
+    def __init__(self, layout: Layout, conditions: list[Condition], data: Coefficients) -> None:
+        self._data, mesh = data, layout.mesh
+        self.fixed = np.zeros(layout.size, dtype=bool)
         self._parts = []
         self.depends_on_time = any(value.depends_on_time for _, _, value in conditions)
-        nodes = simplices.quadratic_nodes(mesh.dimension + 1)
         for markers, component, expression in conditions:
+            (group,) = (group for group in layout.groups if component in group.components)
             cells, facets = np.nonzero(mesh.facet_mask(markers))
-            on_facet = (nodes == 0).T[facets]
-            numbers = np.hstack([mesh.cells[cells], self._vertices + mesh.cell_edges[cells]])
-            self._fixed[numbers[on_facet], component] = True
+            positions = group.positions(cells)[..., group.components.index(component)]
+            chosen = (coordinates(mesh.dimension + 1, group.degree) == 0).T[facets]
+            chosen &= positions >= 0
+            self.fixed[positions[chosen]] = True
             patch = Patch(mesh, cells[:, None], facets[:, None])
-            self._parts.append((patch, on_facet, numbers[on_facet], component, expression))
-        self.vertices, self.edges = self._split(self._fixed)
+            self._parts.append((expression, patch, group.degree, chosen, positions[chosen]))
 
-    def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return values[: self._vertices].ravel(), values[self._vertices :].ravel()
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Those with a facet that has data."""
+        return np.unique(np.concatenate([part[1].cells[:, 0] for part in self._parts]))
 
-    def values(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The data at the vertices and at the edges' midpoints; zero where there is none."""
-        values = np.zeros(self._fixed.shape)
-        for patch, on_facet, numbers, component, expression in self._parts:
-            values[numbers, component] = expression(patch, self._data, t)[on_facet]
+    def values(self, t: float) -> np.ndarray:
+        """The data; zero where there are none."""
+        values = np.zeros(len(self.fixed))
+        for expression, patch, degree, chosen, positions in self._parts:
+            values[positions] = expression(patch, self._data, t, degree)[chosen]
         if not np.isfinite(values).all():
             raise InputError(f"The Dirichlet data are NaN or infinite at t = {t:g}. Correct them.")
-        return self._split(values)
+        return values
 
 
 def on_control(
     space: Space, expression: NodalExpression, data: Coefficients, t: float, name: str
 ) -> np.ndarray:
     """The expression's values at the control's nodes."""
-    mesh, nodes = space.mesh, space.vertices.control_nodes
+    mesh, nodes = space.mesh, space.control.nodes
     values = np.empty(len(mesh.points))
-    values[mesh.cells] = expression(space.patch("cell", None), data, t)[:, : mesh.dimension + 1]
+    values[mesh.cells] = expression(space.patch("cell", None), data, t)
     if not np.isfinite(values[nodes]).all():
         raise InputError(f"{name} is NaN or infinite. Correct it.")
-    if space.has_actuators and not np.allclose(values, values[0], rtol=1e-12, atol=0):
+    if space.control.has_actuators and not np.allclose(values, values[0], rtol=1e-12, atol=0):
         raise InputError(f"{name} varies in space. For Actuators, use numbers or Constants.")
     return values[nodes]
 
@@ -110,7 +113,7 @@ def bounds(
     space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper bound of each control unknown."""
-    limits = np.empty((2, len(space.vertices.control_nodes), space.control_components))
+    limits = np.empty((2, len(space.control.nodes), space.control.layout.width))
     limits[0], limits[1] = -np.inf, np.inf
     for side, per_component in zip(limits, expressions, strict=True):
         for component, bound in enumerate(per_component):

@@ -17,7 +17,7 @@ from firegoee._estimator.saturation import saturation
 from firegoee._estimator.scan import Scan
 from firegoee._estimator.secondary import Secondary, check_finite
 from firegoee._estimator.space import unrecovered
-from firegoee._estimator.time import unseen_data
+from firegoee._estimator.unseen import unseen_data
 from firegoee._estimator.waves import overdamped
 from firegoee._optimisation.solution import Solution
 from firegoee._problem.goals import FullCost, Quantity
@@ -53,6 +53,8 @@ def assess(
     if "time" in directions:
         damped = signed.scaled(0)._replace(time=overdamped(secondary))
         risks["some time steps are too long for the dynamics"] = damped
+        releases = damped._replace(time=secondary.time_errors.releases)
+        risks["the control may leave a bound between the time points"] = releases
     weights = [secondary.chi]
     # A released bound changes the optimal cost itself at second order only.
     saturated = saturation(secondary) if directions and not isinstance(goal, FullCost) else None
@@ -93,19 +95,21 @@ def _in_space(secondary: Secondary, cells: list[np.ndarray]) -> Indicators:
 
 def _quadrature(secondary: Secondary) -> Indicators:
     discretisation = secondary.discretisation
-    ys, chis = map(discretisation.split, (secondary.y, secondary.chi))
+    ys, chis = map(discretisation.traces, (secondary.y, secondary.chi))
     with _parallel.failing_together():
         cells = list(map(quadrature_effect, discretisation.intervals, secondary.parts, ys, chis))
         if 0 in discretisation.indices:
-            space = discretisation.spaces[0]
-            cells[0] -= discretisation.initial.quadrature_error(space.mesh, chis[0][space.adjoint])
+            slab = discretisation.slabs[0]
+            weights = slab.scheme.start @ slab.adjoints(chis[0].own)
+            cells[0] -= discretisation.initial.quadrature_error(slab.space.layout, weights)
     return _in_space(secondary, cells)
 
 
 def _has_exact_quadrature(secondary: Secondary) -> bool:
-    shares = (*secondary.discretisation.intervals, *secondary.parts)
-    terms = {term for share in shares for _, term in share.weighted}
-    is_exact = all(map(is_integrated_exactly, terms))
+    parts = (*secondary.discretisation.intervals, *secondary.parts)
+    forms = {sample.form for part in parts for sample in part.samples}
+    storage = secondary.discretisation.model.storage
+    is_exact = all(map(is_integrated_exactly, [*forms, *filter(None, [storage])]))
     return secondary.discretisation.initial.is_exact and not _parallel.total(not is_exact)
 
 
@@ -131,9 +135,8 @@ def _unseen(secondary: Secondary, scan: Scan | None, weights: list[np.ndarray]) 
         ys, chis, reactions = map(discretisation.split, (secondary.y, vectors.T, images.T))
         with _parallel.failing_together():
             for i, interval in enumerate(discretisation.intervals):
-                if witness := scan.witness(interval.t - interval.k, interval.t):
-                    found[i] = unseen_data(
-                        interval, secondary.parts[i], witness, ys[i], chis[i], reactions[i]
-                    )
+                found[i] = unseen_data(
+                    interval, secondary.parts[i], scan, ys[i], chis[i], reactions[i]
+                )
     nothing = secondary.indicators.scaled(0)
     return [nothing._replace(time=column) for column in np.array(_parallel.joined(found)).T]

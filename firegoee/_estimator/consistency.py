@@ -5,6 +5,7 @@ mesh. To first order, a change of the forms changes the goal as much as it chang
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,7 +15,9 @@ from ufl import classes
 from ufl.algorithms import extract_type
 
 from firegoee._assembly.forms import CompiledForm, FrozenForm
-from firegoee._lagrangian.intervals import IntervalFunctional
+from firegoee._assembly.space import Space
+from firegoee._lagrangian.intervals import IntervalFunctional, TimeStep
+from firegoee._lagrangian.jumps import StoredJumps, Traces
 from firegoee._problem.polynomials import quadrature_error
 
 _LENGTHS = (
@@ -63,8 +66,13 @@ def _changes(term: FrozenForm) -> _Changes:
         pairs = [_halvings(i) for i in source.form.integrals() if _powers_of_size(i)]
         inexact = quadrature_error(source.form)
         _known[source] = _Changes(
-            [[CompiledForm(form, source.symbols) for form in pair] for pair in pairs],
-            [CompiledForm(inexact, source.symbols)] if inexact.integrals() else [],
+            [
+                [CompiledForm(form, source.symbols, source.variables) for form in pair]
+                for pair in pairs
+            ],
+            [CompiledForm(inexact, source.symbols, source.variables)]
+            if inexact.integrals()
+            else [],
         )
     return _known[source]
 
@@ -81,15 +89,16 @@ def _effect(
 ) -> np.ndarray:
     total = np.zeros(len(interval.space.mesh.cells))
     for part, vectors in ((interval, (y, chi)), (goal, (y,))):
-        for weight, term in part.weighted:
-
-            def evaluate(
-                form: CompiledForm, term: FrozenForm = term, at: Any = vectors
-            ) -> np.ndarray:
-                return FrozenForm(form, term.data).per_cell(interval.space, interval.t, *at)
-
-            total += weight * change(_changes(term), evaluate)
+        for weight, form, stage in part.samples:
+            at = interval.times[stage], *(vector[interval.slab.stages[stage]] for vector in vectors)
+            total += weight * change(_changes(form), partial(_per_cell, form, interval.space, at))
     return total
+
+
+def _per_cell(
+    term: FrozenForm, space: Space, at: tuple[Any, ...], form: CompiledForm
+) -> np.ndarray:
+    return FrozenForm(form, term.data).per_cell(space, *at)
 
 
 def _to_zero_size(changes: _Changes, evaluate: Evaluate) -> Any:
@@ -110,11 +119,20 @@ def cell_size_effect(
     return _effect(_to_zero_size, interval, goal, y, chi)
 
 
+def _finer_rule(changes: _Changes, evaluate: Evaluate) -> Any:
+    return sum(map(evaluate, changes.quadrature))
+
+
 def quadrature_effect(
-    interval: IntervalFunctional, goal: IntervalFunctional, y: np.ndarray, chi: np.ndarray
+    interval: TimeStep, goal: IntervalFunctional, y: Traces, chi: Traces
 ) -> np.ndarray:
     """For each cell, the goal's change under a finer quadrature rule."""
-    return _effect(lambda c, evaluate: sum(map(evaluate, c.quadrature)), interval, goal, y, chi)
+    total, jumps = _effect(_finer_rule, interval, goal, y.own, chi.own), interval.jumps
+    if isinstance(jumps, StoredJumps):
+        form, space = jumps.storage.form, jumps.storage.space
+        for pair in jumps.points(y, chi):
+            total += _finer_rule(_changes(form), partial(_per_cell, form, space, (np.nan, *pair)))
+    return total
 
 
 def is_integrated_exactly(term: FrozenForm) -> bool:

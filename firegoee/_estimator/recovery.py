@@ -1,111 +1,126 @@
-"""Higher-order weights: how far a smooth function lies from its P1 interpolant.
+"""Higher-order weights: how far a smooth function lies from its interpolant.
 
-A quadratic is fitted by least squares to the values around each vertex. Its curvature along an
-edge gives the defect at the edge's midpoint. The result is exact for quadratics.
+A polynomial of one degree more is fitted by least squares to the values around each vertex. Its
+leading terms give the defect at the enriched nodes. The result is exact for such polynomials.
 """
 
-from itertools import combinations_with_replacement
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from firegoee._assembly.space import Space
-from firegoee._grid import simplices
+from firegoee._grid import nodes
 from firegoee._grid.mesh import Mesh
 
-_BATCH = 4096  # vertices fitted at once
+_BATCH = 2**20  # entries of the design matrices that are fitted at once
 
 
 class Recovery:
-    """Maps values at a mesh's vertices to defects at the midpoints of its edges.
+    """Maps values at a mesh's nodes of one degree to defects at its enriched nodes.
 
     It uses the given cells or facets only. No fit reaches from one group of them into another,
     because the solution has kinks between materials and at the corners of the boundary.
     """
 
-    def __init__(self, mesh: Mesh, cells: np.ndarray, groups: np.ndarray) -> None:
-        vertex_count = len(mesh.points)
-        codes, nodes = np.unique(groups[:, None] * vertex_count + cells, return_inverse=True)
-        nodes, vertices = nodes.reshape(cells.shape), codes % vertex_count
-        points = mesh.points[vertices]
-        self._curvatures = _fit(points, _two_rings(nodes), vertices, vertex_count)
+    def __init__(self, mesh: Mesh, cells: np.ndarray, groups: np.ndarray, degree: int = 1) -> None:
+        own, finer, width = mesh.nodes(degree), mesh.nodes(degree + 1), cells.shape[1]
+        codes, local = np.unique(groups[:, None] * own.count + own.of(cells), return_inverse=True)
+        local, numbers = local.reshape(len(cells), -1), codes % own.count
+        centres, corners = np.unique(local[:, :width], return_inverse=True)
+        corners, points = corners.reshape(cells.shape), own.points[numbers]
+        fits = _fit(points, centres, _two_rings(corners, local), degree + 1)
+        self._leading = sparse.csr_array(
+            (fits.data, numbers[fits.indices], fits.indptr), shape=(fits.shape[0], own.count)
+        )
 
-        edges = mesh.edges_of(cells)
-        first = np.unique(groups[:, None] * len(mesh.edges) + edges, return_index=True)[1]
-        ends = nodes[:, simplices.local_edges(cells.shape[1])].reshape(-1, 2)[first]
-        edges = edges.ravel()[first]
-        along = _squares(points[ends[:, 1]] - points[ends[:, 0]])
-        along *= -1 / (8 * np.bincount(edges)[edges, None])  # the mean over ends and groups
-        width = along.shape[1]
-        columns = ends[:, :, None] * width + np.arange(width)
-        self._along_edges = sparse.csr_array(
-            (np.tile(along, 2).ravel(), (np.repeat(edges, 2 * width), columns.ravel())),
-            shape=(len(mesh.edges), len(points) * width),
+        targets = finer.of(cells)[:, width:]
+        first = np.unique(groups[:, None] * finer.count + targets, return_index=True)[1]
+        (cell, place), targets = np.divmod(first, targets.shape[1]), targets.ravel()[first]
+        shares = nodes.basis(nodes.coordinates(width, degree + 1)[width:], degree)[place]
+        offsets = points[local[cell]] - finer.points[targets, None]
+        defects = -np.einsum("nk,nkm->nm", shares, _monomials(offsets, degree + 1))
+        defects /= (degree + 1) * np.bincount(targets)[targets, None]  # over carriers and groups
+        carriers = corners[cell[:, None], nodes.lattice(width, degree + 1)[width:][place]]
+        columns = carriers[..., None] * defects.shape[1] + np.arange(defects.shape[1])
+        rows = np.repeat(targets - len(mesh.points), columns[0].size)
+        self._defects = sparse.csr_array(
+            (np.tile(defects, degree + 1).ravel(), (rows, columns.ravel())),
+            shape=(finer.count - len(mesh.points), fits.shape[0]),
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._along_edges @ (self._curvatures @ values)
+        return self._defects @ (self._leading @ values)
 
 
-def _squares(offsets: np.ndarray) -> np.ndarray:
-    first, second = np.array(list(combinations_with_replacement(range(offsets.shape[-1]), 2))).T
-    return offsets[..., first] * offsets[..., second]
+def _monomials(offsets: np.ndarray, degree: int) -> np.ndarray:
+    first, *others = nodes.lattice(offsets.shape[-1], degree).T
+    product = offsets[..., first]
+    for factor in others:
+        product *= offsets[..., factor]
+    return product
 
 
-def _two_rings(cells: np.ndarray) -> sparse.csr_array:
-    starts = np.arange(0, cells.size + 1, cells.shape[1])
-    incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
-    ring = (incidence.T @ incidence).tocsr()
-    return ring @ ring
+def _two_rings(corners: np.ndarray, local: np.ndarray) -> sparse.csr_array:
+    """For each vertex, the nodes of the cells around it and around its neighbours."""
+    vertices, everything = (
+        sparse.csr_array(
+            (np.ones(n.size, dtype=bool), n.ravel(), np.arange(0, n.size + 1, n.shape[1]))
+        )
+        for n in (corners, local)
+    )
+    around = vertices.T.tocsr()
+    return (around @ vertices) @ (around @ everything)
 
 
 def _fit(
-    points: np.ndarray, rings: sparse.csr_array, vertices: np.ndarray, vertex_count: int
+    points: np.ndarray, centres: np.ndarray, rings: sparse.csr_array, degree: int
 ) -> sparse.csr_array:
-    """The map from vertex values to each point's coefficients of the squares."""
-    linear, sizes = points.shape[1] + 1, np.diff(rings.indptr)
-    entries, columns = [], []
-    for start in range(0, len(points), _BATCH):
-        batch = slice(start, start + _BATCH)
+    """The map from the points' values to each centre's leading coefficients."""
+    sizes, entries, columns = np.diff(rings.indptr), [], []
+    count = max(_BATCH // (sizes.max() * len(nodes.lattice(points.shape[1] + 1, degree))), 1)
+    for start in range(0, len(centres), count):
+        batch = slice(start, start + count)
         slots = np.arange(sizes[batch].max())
         used = slots < sizes[batch, None]
         near = rings.indices[np.where(used, rings.indptr[:-1][batch, None] + slots, 0)]
-        offsets = (points[near] - points[batch, None]) * used[..., None]
-        spread = np.einsum("nkd,nkd->n", offsets, offsets) / sizes[batch]
-        offsets /= np.sqrt(spread)[:, None, None]
-        design = np.concatenate([used[..., None], offsets, _squares(offsets)], axis=2)
+        offsets = (points[near] - points[centres[batch], None]) * used[..., None]
+        spread = np.sqrt(np.einsum("nkd,nkd->n", offsets, offsets) / sizes[batch])[:, None, None]
+        offsets /= spread
+        terms = [_monomials(offsets, power) for power in range(1, degree + 1)]
+        design, width = np.concatenate([used[..., None], *terms], axis=2), terms[-1].shape[2]
         # The nearest points matter most.
         weights = (0.1 + np.einsum("nkd,nkd->nk", offsets, offsets)) ** -4
         weighted = (design * weights[..., None]).transpose(0, 2, 1)
-        # Where the points do not determine a quadratic, prefer the flattest.
-        ridge = np.where(np.arange(design.shape[2]) < linear, 1e-10, 1e-7)
+        # Where the points do not determine the polynomial, prefer the flattest.
+        ridge = np.repeat([1e-10, 1e-7], [design.shape[2] - width, width])
         inverse = np.linalg.inv(weighted @ design + np.diag(ridge))
-        rows = inverse[:, linear:] @ weighted / spread[:, None, None]
+        rows = inverse[:, -width:] @ weighted / spread**degree
         kept = np.broadcast_to(used[:, None], rows.shape)
         entries.append(rows[kept])
-        columns.append(np.broadcast_to(vertices[near][:, None], rows.shape)[kept])
-    width = rows.shape[1]
+        columns.append(np.broadcast_to(near[:, None], rows.shape)[kept])
     starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, width))])
     return sparse.csr_array(
         (np.concatenate(entries), np.concatenate(columns), starts),
-        shape=(len(points) * width, vertex_count),
+        shape=(len(centres) * width, len(points)),
     )
 
 
-def recoveries(space: Space) -> tuple[Recovery, Recovery | None]:
-    """The recoveries for state and adjoint, and for the control if it varies along edges."""
+def recoveries(space: Space) -> tuple[list[Recovery], Recovery | None]:
+    """For each group of state and adjoint, and for the control if it varies along edges."""
     if Recovery not in space.kept:
-        mesh, support = space.mesh, space.control_simplices
+        mesh, support = space.mesh, space.control.simplices
         tags = [mesh.cell_mask((tag,)) for tag in mesh.root.cell_tags]
-        state = Recovery(mesh, mesh.cells, _groups(np.array(tags).T, len(mesh.cells)))
-        control: Recovery | None = state
-        if not len(space.edges.control_nodes):
-            control = None
-        elif space.on_boundary:
+        materials = _groups(np.array(tags).T, len(mesh.cells))
+        by_degree = cache(partial(Recovery, mesh, mesh.cells, materials))
+        control = None
+        if space.control.on_boundary and space.control.enriched.size:
             control = Recovery(mesh, support, _groups(_planes(mesh.points[support]), len(support)))
-        elif len(support) < len(mesh.cells):
+        elif space.control.enriched.size and len(support) < len(mesh.cells):
             control = Recovery(mesh, support, np.zeros(len(support), dtype=int))
-        space.kept[Recovery] = state, control
+        elif space.control.enriched.size:
+            control = by_degree(1)
+        space.kept[Recovery] = [by_degree(group.degree) for group in space.layout.groups], control
     return space.kept[Recovery]
 
 
@@ -118,4 +133,4 @@ def _groups(features: np.ndarray, count: int) -> np.ndarray:
 def _planes(facets: np.ndarray) -> np.ndarray:
     """A row that is equal for parallel facets."""
     normals = np.linalg.svd(facets[:, 1:] - facets[:, :1])[2][:, -1]
-    return np.round(1e6 * _squares(normals)).astype(int)
+    return np.round(1e6 * _monomials(normals, 2)).astype(int)

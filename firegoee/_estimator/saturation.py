@@ -73,9 +73,8 @@ def _effects_and_costs(secondary: Secondary) -> tuple[np.ndarray, np.ndarray]:
     """For each control: its multiplier's change if the adjoint changes by one, and its cost."""
     effects, costs = [], []
     for block in secondary.newton.lagrangian.blocks:
-        space, step = block.interval.space, block.step_matrix
-        adjoints = np.zeros(space.size)
-        adjoints[space.adjoint] = 1
-        effects.append((abs(step.matrix) @ adjoints)[space.u])
-        costs.append(diagonals(space, step).lumped_control_cost)
+        slab = block.interval.slab
+        parts = diagonals(slab, block.step_matrix)
+        effects.append(np.hsplit(parts.row_sums[slab.u], 2)[1].sum(axis=1))
+        costs.append(parts.lumped_control_cost)
     return secondary.discretisation.join(effects), secondary.discretisation.join(costs)

@@ -6,7 +6,7 @@ says when the data do something, but not how much it matters.
 
 import heapq
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -36,22 +36,12 @@ class Scanner:
             partial(self._value, term) for term in terms if term.compiled.depends_on_time
         ]
         if self._space.dirichlet.depends_on_time:
-            self._signals.append(lambda t: self._space.dirichlet.values(t)[0])
+            self._signals.append(self._space.dirichlet.values)
         self._samples: dict[int, np.ndarray] = {}
         self._probes = cache(lambda size: np.random.default_rng(0).normal(size=(_PROBES, size)))
 
-    @cached_property
-    def _y(self) -> np.ndarray:
-        """Just above the initial state and within the bounds, where the forms should be finite."""
-        space, model, random = self._space, self.key[0], np.random.default_rng(0)
-        state = model.initial_state(model.problem.initial).roughly(space.mesh, space.mass).ravel()
-        y = random.uniform(0.5, 1, space.size)
-        y[space.x] = state + y[space.x] * (0.1 * np.abs(state).max() or 1)
-        y[space.u] = np.clip(y[space.u], *space.bounds)
-        return y
-
     def _value(self, term: FrozenForm, t: float) -> np.ndarray:
-        return term.per_cell(self._space, t, self._y)
+        return term.per_cell(self._space, t, self._space.typical)
 
     def at(self, t: float) -> np.ndarray:
         """One row of probes for each form, and for the Dirichlet data."""
@@ -79,7 +69,7 @@ class Scanner:
 
 
 class Witness(NamedTuple):
-    """When the data stray most from a parabola in an interval, and for about how long."""
+    """When the data stray most from a polynomial in an interval, and for about how long."""
 
     time: float
     duration: float
@@ -145,12 +135,12 @@ class Scan:
             self._located[gap] = float(low)
         return self._located[gap]
 
-    def witness(self, start: float, end: float) -> Witness | None:
+    def witness(self, start: float, end: float, degree: int) -> Witness | None:
         times, values = self._inside(start, end)
-        if len(times) < 4:
+        if len(times) < degree + 2:
             return None
-        parabolas = np.linalg.qr(np.vander((times - start) / (end - start), 3))[0]
-        strays = np.linalg.norm(values - parabolas @ (parabolas.T @ values), axis=1)
+        smooth = np.linalg.qr(np.vander((times - start) / (end - start), degree + 1))[0]
+        strays = np.linalg.norm(values - smooth @ (smooth.T @ values), axis=1)
         if strays.max() < 1e-7:
             return None
         worst = np.argmax(strays >= (1 - 1e-6) * strays.max())

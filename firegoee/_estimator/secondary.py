@@ -7,8 +7,8 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._errors import InputError, SolverError
 from firegoee._estimator.indicators import Indicators
-from firegoee._estimator.space import cell_indicators, edge_residuals
-from firegoee._estimator.time import interval_indicators
+from firegoee._estimator.space import cell_indicators, enriched_residuals
+from firegoee._estimator.time import TimeErrors, time_errors
 from firegoee._faces import core
 from firegoee._lagrangian.intervals import IntervalFunctional
 from firegoee._lagrangian.tape import TapedFunctional
@@ -32,8 +32,8 @@ class Secondary:
         self.free = self._linear.free
         self.chi = self.solve(-self._gradient, min(100 * self.newton.options.rtol, 1e-4))
         self.point = Point(self.discretisation, self.chi)
-        self.residuals = edge_residuals(self.discretisation, self.parts, self.y, self.chi)
-        self.indicators, self.changes = self._weighted(self.parts, self.point, self.residuals)
+        self.residuals = enriched_residuals(self.discretisation, self.parts, self.y, self.chi)
+        self.indicators, self.time_errors = self._weighted(self.parts, self.point, self.residuals)
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         try:
@@ -50,21 +50,21 @@ class Secondary:
 
     def residual_indicators(self, weights: np.ndarray) -> Indicators:
         """The error in L' applied to `weights`, whose image under L'' vanishes where it is free."""
-        parts = [IntervalFunctional(part.space, part.t, part.k, [], []) for part in self.parts]
-        residuals = edge_residuals(self.discretisation, parts, self.y, weights)
+        parts = [IntervalFunctional(part.slab, part.t, part.k, [], []) for part in self.parts]
+        residuals = enriched_residuals(self.discretisation, parts, self.y, weights)
         return self._weighted(parts, Point(self.discretisation, weights), residuals)[0]
 
     def _weighted(
         self, parts: list[IntervalFunctional], chi: Point, residuals: list[np.ndarray]
-    ) -> tuple[Indicators, list[np.ndarray]]:
+    ) -> tuple[Indicators, TimeErrors]:
         ends = self.discretisation.goal_support(self.goal)
-        time, changes = interval_indicators(self.optimum, chi, parts, ends, self.free)
+        time = time_errors(self.optimum, chi, parts, ends)
         indicators = Indicators.of(
-            time,
+            time.indicators,
             cell_indicators(self.discretisation, parts, residuals, self.y, chi.y, self.free),
         )
         check_finite(indicators)
-        return indicators, changes
+        return indicators, time
 
 
 def check_finite(indicators: Indicators) -> None:

@@ -1,59 +1,71 @@
-"""The space error: the six residuals, tested with quadratic edge functions.
+"""The space error: the six residuals, tested with functions of one degree more.
 
-An edge's residual is summed over the cells around it, so it includes the flux jumps without
+A function's residual is summed over the cells around it, so it includes the flux jumps without
 any integration by parts.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._assembly.jumps import Coupling
-from firegoee._assembly.model import ModelSpace
+from firegoee._assembly.modelspace import ModelSpace
 from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
+from firegoee._grid import nodes
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import IntervalFunctional, IntervalLagrangian
+from firegoee._lagrangian.intervals import IntervalFunctional, TimeStep
+from firegoee._lagrangian.jumps import Traces
 from firegoee._linear.scaling import diagonals
 
 _BLIND = 20.0  # the cruder estimate stays well within this factor of a sound one
 
 
-class _Local(NamedTuple):
-    """The solution or the secondary variables on an interval, with its neighbours' traces."""
-
-    own: np.ndarray
-    previous_state: np.ndarray | None
-    next_adjoint: np.ndarray | None
-
-
-def _with_neighbours(discretisation: Discretisation, vector: np.ndarray) -> list[_Local]:
-    parts = discretisation.split(vector)
-    pairs = list(zip(discretisation.spaces, parts, strict=True))
-    states = [discretisation.from_left(vector)] + [part[space.x] for space, part in pairs]
-    adjoints = [part[space.adjoint] for space, part in pairs] + [discretisation.from_right(vector)]
-    return [_Local(*local) for local in zip(parts, states, adjoints[1:], strict=False)]
-
-
-def edge_residuals(
+def enriched_residuals(
     discretisation: Discretisation, goal: list[IntervalFunctional], y: np.ndarray, chi: np.ndarray
 ) -> list[np.ndarray]:
-    """For each of this rank's intervals, the rows L' and L''χ + I' tested with edge functions."""
-    primal, secondary = (_with_neighbours(discretisation, vector) for vector in (y, chi))
-    meshes, residuals = discretisation.grid.meshes, []
+    """For this rank's intervals, L' and L''χ + I' at each stage, on the enriched functions."""
+    intervals = discretisation.intervals
+    traces = discretisation.traces(y), discretisation.traces(chi)
     with _parallel.failing_together():
-        for i, index in enumerate(discretisation.indices):
-            interval, mesh = discretisation.intervals[i], meshes[index]
-            ahead = None
-            if primal[i].next_adjoint is not None:
-                ahead = discretisation.coupling(mesh, meshes[index + 1])
-            rows = np.array(_residuals(interval, goal[i], ahead, primal[i], secondary[i]))
-            if index == 0:
-                rows[0, interval.space.edges.adjoint] -= discretisation.initial.tested(mesh)[1]
-            residuals.append(rows)
-    return residuals
+        parts = list(map(_residuals, intervals, goal, *traces))
+    inflow = _parallel.relay(parts and parts[-1][1], discretisation.right, discretisation.left)
+    for interval, (rows, outflow) in zip(intervals, parts, strict=True):
+        if interval.inflow is not None:
+            inflow = np.outer([1, 0], discretisation.initial.tested(interval.space.layout)[1])
+        start = interval.slab.scheme.start
+        rows[..., interval.space.enriched.adjoint] -= start[:, None] * inflow[:, None]
+        inflow = outflow
+    return [rows for rows, _ in parts]
+
+
+def _residuals(
+    interval: TimeStep, goal: IntervalFunctional, y: Traces, chi: Traces
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The paper's (ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v) without the inflow, and the outflow."""
+    slab, space, jumps = interval.slab, interval.space, interval.jumps
+    x, adjoint = space.enriched.x, space.enriched.adjoint
+    rows = np.zeros((2, slab.scheme.stages, space.enriched.size))
+    rows[..., x] = jumps.enriched(y, chi)
+    contents = jumps.contents(y.own, chi.own)
+    for row, content, own in zip(rows, contents, (y.own, chi.own), strict=True):
+        row[:, adjoint] = slab.scheme.derivative @ (space.mass.enriched @ content.T).T
+        if space.layout.extras:
+            row[:, adjoint] += (space.border.enriched @ slab.states(own).T).T
+            row[:, x] += (space.border.enriched @ slab.adjoints(own).T).T
+
+    points = [
+        (space, t, y.own[stage]) for t, stage in zip(interval.times, slab.stages, strict=True)
+    ]
+    needed = {(form, stage) for _, form, stage in interval.samples + goal.samples}
+    gradients = {(form, stage): form.enriched_gradient(*points[stage]) for form, stage in needed}
+    for weight, form, stage in interval.samples:
+        rows[0, stage] += weight * gradients[form, stage]
+        rows[1, stage] += weight * form.enriched_hessian(
+            *points[stage], chi.own[slab.stages[stage]]
+        )
+    for weight, form, stage in goal.samples:
+        rows[1, stage] += weight * gradients[form, stage]
+    return rows, (jumps.onward.enriched @ contents[:, 0].T).T if jumps.onward else None
 
 
 def cell_indicators(
@@ -67,7 +79,7 @@ def cell_indicators(
     with _parallel.failing_together():
         for i, (y, chi, free) in enumerate(zip(*map(discretisation.split, vectors), strict=True)):
             interval = discretisation.intervals[i]
-            terms = (residuals[i] * _weights(interval, y, chi, free)[::-1]).mean(axis=0)
+            terms = (residuals[i] * _weights(interval, y, chi, free)[::-1]).sum(axis=(0, 1)) / 2
             cells = _per_cell(interval.space, terms) + cell_size_effect(interval, goal[i], y, chi)
             indicators[discretisation.indices[i]] = cells
     return indicators
@@ -79,94 +91,94 @@ def unrecovered(
     """The cells' errors by a cruder estimate, if that finds far more than `indicators` do.
 
     Recovery needs curvature in the solution, which a mesh may be too coarse to hold at all. Here
-    each edge solves its own optimality system, with entries from the vertices at its ends.
+    each enriched function solves its own optimality system, with entries from the vertices nearby.
     """
-    space, step = block.interval.space, block.step_matrix
-    parts, edges = diagonals(space, step), space.edges
-    price = np.zeros(space.size)
-    np.divide(free[space.u], parts.control_cost, out=price[space.u], where=parts.control_cost > 0)
-    states = np.zeros(space.size)
-    states[space.x] = 0.5
+    slab, space, step = block.interval.slab, block.interval.space, block.step_matrix
+    parts, enriched = diagonals(slab, step), space.enriched
+    price = np.zeros(slab.size)
+    np.divide(free[slab.u], parts.control_cost, out=price[slab.u], where=parts.control_cost > 0)
+    sizes = np.sqrt(np.bincount(slab.component, parts.mass) / np.bincount(slab.component))
+    stiffness = parts.row_sums[slab.adjoint, : len(sizes)] @ (0.5 / sizes) * sizes[slab.component]
     cost, operator, authority = (
-        values.reshape(-1, space.components)[space.mesh.edges].mean(axis=1).ravel()
+        _from_vertices(space, values.reshape(slab.scheme.stages, -1))
         for values in (
             parts.state_cost,
-            np.maximum((abs(step.matrix) @ states)[space.adjoint], parts.mass),
-            (step.matrix.power(2) @ price)[space.adjoint],
+            np.maximum(stiffness, parts.mass),
+            (step.matrix.power(2) @ price)[slab.adjoint],
         )
     )
-    (x, v), (adjoint, z) = residuals[:, edges.x], residuals[:, edges.adjoint]
-    terms = np.zeros(edges.size)
-    terms[edges.x] = authority * x * v + operator * (x * z + adjoint * v) - cost * adjoint * z
-    terms[edges.x] *= ~space.dirichlet.edges / (cost * authority + operator**2)
+    (x, v), (adjoint, z) = residuals[..., enriched.x], residuals[..., enriched.adjoint]
+    products = authority * x * v + operator * (x * z + adjoint * v) - cost * adjoint * z
+    moves = _from_vertices(space, space.differential[None])[0] * ~space.enriched_dirichlet.fixed
+    terms = np.zeros(enriched.size)
+    terms[enriched.x] = (products / (cost * authority + operator**2)).sum(axis=0) * moves
     cells = np.abs(_per_cell(space, terms))
     return cells * (cells.sum() > _BLIND * np.abs(indicators).sum())
 
 
-def _residuals(
-    interval: IntervalLagrangian,
-    goal: IntervalFunctional,
-    ahead: Coupling | None,
-    y: _Local,
-    chi: _Local,
-) -> tuple[np.ndarray, np.ndarray]:
-    """L' and L''χ + I'. In the paper: (ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v)."""
-    space, t = interval.space, interval.t
-    terms = {term for _, term in interval.weighted + goal.weighted}
-    gradients = {term: term.bubble_gradient(space, t, y.own) for term in terms}
-    first, second = _jumps(interval, ahead, y), _jumps(interval, ahead, chi)
-    for weight, term in interval.weighted:
-        first += weight * gradients[term]
-        second += weight * term.bubble_hessian(space, t, y.own, chi.own)
-    for weight, term in goal.weighted:
-        second += weight * gradients[term]
-    return first, second
+def _from_vertices(space: ModelSpace, states: np.ndarray) -> np.ndarray:
+    """For each row, the mean over each enriched node's carriers."""
+    parts = []
+    for group in space.layout.enriched.groups:
+        carriers = space.mesh.nodes(group.degree).carriers[group.nodes]
+        positions = space.layout.at_vertices[:, group.components][carriers.T]
+        parts.append(states[:, positions].mean(axis=1).reshape(len(states), -1))
+    return np.hstack(parts)
 
 
-def _jumps(interval: IntervalLagrangian, ahead: Coupling | None, local: _Local) -> np.ndarray:
-    space = interval.space
-    result = np.zeros(space.edges.size)
-    result[space.edges.adjoint] = space.mass.bubbles @ local.own[space.x]
-    result[space.edges.x] = space.mass.bubbles @ local.own[space.adjoint]
-    if interval.coupling:
-        result[space.edges.adjoint] -= interval.coupling.bubbles @ local.previous_state
-    if ahead:
-        result[space.edges.x] -= ahead.bubbles @ local.next_adjoint
-    return result
-
-
-def _weights(
-    interval: IntervalLagrangian, y: np.ndarray, chi: np.ndarray, free: np.ndarray
-) -> np.ndarray:
-    """The interpolation defects of the solution and of the secondary variables."""
-    space, edges = interval.space, interval.space.edges
-    ends, n = space.mesh.edges, space.components
+def _weights(interval: TimeStep, y: np.ndarray, chi: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The interpolation defects of the solution and of the secondary variables, at each stage."""
+    slab, space, enriched = interval.slab, interval.space, interval.space.enriched
     recover_state, recover_control = recoveries(space)
-    weights = np.zeros((2, edges.size))
-    fields = [v[part].reshape(-1, n) for v in (y, chi) for part in (space.x, space.adjoint)]
-    defects = recover_state(np.hstack(fields)).reshape(-1, 2, 2, n).transpose(1, 2, 0, 3)
-    defects = defects.reshape(2, 2, -1) * ~space.dirichlet.edges
-    weights[:, edges.x], weights[:, edges.adjoint] = defects[:, 0], defects[:, 1]
+    fields = np.array([[slab.states(v), slab.adjoints(v)] for v in (y, chi)])
+    columns = fields.reshape(-1, space.layout.size).T
+    defects = [
+        recover(columns[group.span].reshape(len(group.nodes), -1)).reshape(-1, columns.shape[1])
+        for recover, group in zip(recover_state, space.layout.groups, strict=True)
+    ]
+    fixed = space.enriched_dirichlet.fixed
+    both = np.vstack(defects).T.reshape(*fields.shape[:3], -1) * ~fixed
+    weights = np.zeros((2, slab.scheme.stages, enriched.size))
+    weights[..., enriched.x], weights[..., enriched.adjoint] = both[:, 0], both[:, 1]
 
-    # On a Dirichlet edge the state's defect is known, and no second residual shares its error.
-    fixed = np.flatnonzero(space.dirichlet.edges)
-    interpolated = fields[0][ends[fixed // n], fixed[:, None] % n].mean(axis=1)
-    weights[0, fixed] = 2 * (space.dirichlet.values(interval.t)[1][fixed] - interpolated)
+    # On a Dirichlet node the state's defect is known, and no second residual shares its error.
+    for row, state, t in (
+        zip(weights[0], fields[0, 0], interval.times, strict=True) if fixed.any() else ()
+    ):
+        defect = space.enriched_dirichlet.values(t) - _on_dirichlet_nodes(space, state)
+        row[enriched.x][fixed] = 2 * defect[fixed]
 
     if recover_control:
-        controls = np.hstack([space.control_values(v) for v in (y, chi)])
-        defects = recover_control(controls)[edges.control_nodes]
-        if not free[space.u].all():  # a control on its bound is exact
-            moving = space.control_values(free)[ends[edges.control_nodes]].any(axis=1)
-            defects *= np.tile(moving, 2)
-        weights[:, edges.u] = [half.ravel() for half in np.hsplit(defects, 2)]
+        (group,) = space.control.enriched.groups
+        controls = np.hstack([space.control.rows(v[slab.u]) for v in (y, chi)])
+        defect = recover_control(controls)[group.nodes - len(space.mesh.points)]
+        if not free[slab.u].all():  # a control on its bound is exact
+            ends = space.mesh.nodes(2).carriers[group.nodes]
+            defect *= np.tile(space.control.rows(free[slab.u])[ends].any(axis=1), 2)
+        weights[..., enriched.u] = [[half.ravel()] for half in np.hsplit(defect, 2)]
     return weights
 
 
+def _on_dirichlet_nodes(space: ModelSpace, state: np.ndarray) -> np.ndarray:
+    """The state's values at the enriched nodes of the cells that have Dirichlet data."""
+    values, vertices = np.zeros(space.enriched.x.stop), space.mesh.dimension + 1
+    cells = space.enriched_dirichlet.cells
+    for own, finer in zip(space.layout.groups, space.layout.enriched.groups, strict=True):
+        shares = nodes.basis(nodes.coordinates(vertices, finer.degree)[vertices:], own.degree)
+        values[finer.positions(cells)[:, vertices:]] = shares @ state[own.positions(cells)]
+    return values
+
+
 def _per_cell(space: ModelSpace, terms: np.ndarray) -> np.ndarray:
-    edges, cell_edges = space.edges, space.mesh.cell_edges
-    per_edge = (terms[edges.x] + terms[edges.adjoint]).reshape(-1, space.components).sum(axis=1)
-    per_edge[edges.control_nodes] += (
-        terms[edges.u].reshape(-1, space.control_components).sum(axis=1)
-    )
-    return (per_edge / np.bincount(cell_edges.ravel()))[cell_edges] @ np.ones(cell_edges.shape[1])
+    """Each enriched node's terms, shared among its cells."""
+    enriched, total = space.enriched, np.zeros(len(space.mesh.cells))
+    for layout, values in (
+        (space.layout.enriched, terms[enriched.x] + terms[enriched.adjoint]),
+        (space.control.enriched, terms[enriched.u]),
+    ):
+        for group in layout.groups if layout.size else ():
+            shares = np.zeros(len(group.table))
+            shares[group.nodes] = group.rows(values).sum(axis=1)
+            shares /= np.bincount(group.cells.ravel())
+            total += shares[group.cells] @ np.ones(group.cells.shape[1])
+    return total

@@ -1,6 +1,6 @@
 """Waves that long time steps wipe out.
 
-Implicit Euler damps a wave that it does not resolve, and with it the weights of that interval and
+A time step damps a wave that it does not resolve, and with it the weights of that interval and
 of all beyond, so the indicators there say nothing. The secondary state carries the goal's
 influence forwards from its window, and the secondary adjoint backwards. The share of either that
 is lost in this way is the share of the goal that is at risk.
@@ -20,12 +20,15 @@ def overdamped(secondary: Secondary) -> np.ndarray:
     discretisation, blocks = secondary.discretisation, secondary.newton.lagrangian.blocks
     first, last = discretisation.goal_support(secondary.goal)
     rows = [
-        [_sizes(block, chi[part], changes[1, part]) for part in (space.x, space.adjoint)]
-        for block, space, chi, changes in zip(
+        [
+            _sizes(block, stages(chi)[0], jumps[1, part])
+            for stages, part in ((slab.states, slab.space.x), (slab.adjoints, slab.space.adjoint))
+        ]
+        for block, slab, chi, jumps in zip(
             blocks,
-            discretisation.spaces,
+            discretisation.slabs,
             discretisation.split(secondary.chi),
-            secondary.changes,
+            secondary.time_errors.jumps,
             strict=True,
         )
     ]
@@ -37,13 +40,14 @@ def overdamped(secondary: Secondary) -> np.ndarray:
 
 def _sizes(block: IntervalBlock, field: np.ndarray, change: np.ndarray) -> tuple[float, float]:
     """The field's size, and its change's as far as that outweighs it and the dynamics are skew."""
-    space = block.interval.space
-    pair = np.zeros((space.size, 2))
-    pair[space.x] = fields = np.column_stack([field, change])
-    inner = fields.T @ (space.mass.matrix @ fields)
-    dynamics = fields.T @ (block.step_matrix.matrix @ pair)[space.adjoint] - inner
-    crossed = abs(dynamics[0, 1]) + abs(dynamics[1, 0])
-    if not crossed or not inner[1, 1]:
+    slab, step = block.interval.slab, block.step_matrix
+    fields = np.column_stack([field * slab.space.differential, change])
+    pair = np.zeros((slab.size, 2))
+    pair[slab.x] = slab.held(fields)
+    stored = fields.T @ (step.tangent @ fields)
+    dynamics = pair[slab.x].T @ (step.matrix @ pair)[slab.adjoint] - stored
+    inner, crossed = np.abs(stored), abs(dynamics[0, 1]) + abs(dynamics[1, 0])
+    if crossed <= 1e-12 * (inner[0, 0] * inner[1, 1]) ** 0.5 or not inner[1, 1]:
         return inner[0, 0] ** 0.5, 0.0
     skew = min(abs(dynamics[0, 1] - dynamics[1, 0]) / crossed / _SKEW, 1)
     return inner[0, 0] ** 0.5, (skew * inner[1, 1] / inner.trace()) ** 2 * inner[1, 1] ** 0.5

@@ -11,6 +11,7 @@ from firegoee._errors import InputError
 from firegoee._faces import Face, core, exposed, face
 from firegoee._grid import bisection
 from firegoee._grid.link import link
+from firegoee._grid.scheme import scheme_of
 from firegoee._grid.spacetime import SpaceTime
 
 T = TypeVar("T")
@@ -47,17 +48,24 @@ class Grid(Face[SpaceTime]):
     """Time points, and one mesh per interval; at first `mesh` on all.
 
     `mesh` is the problem's mesh or a refinement of it, such as a level of a `MeshHierarchy`.
-    A grid never changes: its methods return new grids. `dofs` and `interval_dofs` count the
-    state's unknowns, boundary included.
+    `time_degree` is 0 for implicit Euler, or 1 for a state and adjoint that are linear on each
+    interval. A grid never changes: its methods return new grids. `dofs` and `interval_dofs` count
+    the state's unknowns, boundary included.
     """
 
     times: np.ndarray = exposed("times")
     local_intervals: range = exposed("local_intervals")
-    interval_dofs: np.ndarray = exposed("interval_dofs")
+    time_degree: int = exposed("scheme.degree")
     dofs: int = exposed("dofs")
 
-    def __init__(self, mesh: firedrake.MeshGeometry, times: Iterable[float]) -> None:
-        self._show(SpaceTime(link(mesh), times))
+    def __init__(
+        self, mesh: firedrake.MeshGeometry, times: Iterable[float], *, time_degree: int = 0
+    ) -> None:
+        self._show(SpaceTime(link(mesh), times, scheme_of(time_degree)))
+
+    @property
+    def interval_dofs(self) -> np.ndarray:
+        return self._core.interval_dofs.copy()
 
     @property
     def meshes(self) -> Sequence[firedrake.MeshGeometry]:

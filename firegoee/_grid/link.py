@@ -13,7 +13,9 @@ from pyadjoint import no_annotations
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError
 from firegoee._grid import simplices
+from firegoee._grid.elements import kernel_order
 from firegoee._grid.mesh import Mesh, check_cells, root_mesh
+from firegoee._grid.nodes import lattice
 from firegoee._problem.meshes import check_mesh, tagged_points
 
 # Dropped Firedrake meshes are cyclic garbage, whose size Python's collector does not see.
@@ -34,11 +36,11 @@ class Link:
         space = source.coordinates.function_space()
         nodes = space.cell_node_map().values
         numbers = space.dof_dset.scalar_lgmap.indices
-        self._owned_nodes = numbers[: len(self.coordinates)]
         points = self._gathered(self.coordinates.reshape(-1, source.geometric_dimension))
-        self._node_order = simplices.row_order(points)
-        points = points[self._node_order]
-        cells = simplices.inverse_permutation(self._node_order)[self._gathered(numbers[nodes])]
+        order = simplices.row_order(points)
+        points = points[order]
+        self._local_cells = simplices.inverse_permutation(order)[numbers[nodes]]
+        cells = self._gathered(self._local_cells)
         if twin is None:
             check_cells(points, cells)
         self.cell_order = simplices.row_order(np.sort(cells, axis=1))
@@ -49,6 +51,7 @@ class Link:
         cells = cells[self.cell_order].astype(np.int64)
         self.corners = points[cells]  # in Firedrake's local vertex order
         self.mesh = twin or self._twin(points, cells)
+        self._numbers: dict[int, np.ndarray] = {}
         self._finer: dict[int, Link] = {0: self}
         source.firegoee_link = self
 
@@ -99,16 +102,25 @@ class Link:
 
     @no_annotations
     def function(self, element: Any, values: np.ndarray, name: str) -> firedrake.Function:
-        """A P1 Function from one row of components per vertex."""
+        """A Function from a row of components per node of its highest degree."""
         function = firedrake.Function(firedrake.FunctionSpace(self.source, element), name=name)
-        values = values.reshape(len(self._node_order), -1)
-        values = values[simplices.inverse_permutation(self._node_order)[self._owned_nodes]]
-        column = 0
+        values, column = values.reshape(len(values), -1), 0
         for part in function.subfunctions:
-            data, width = part.dat.data, part.function_space().block_size
-            data[:] = values[:, column : column + width].reshape(data.shape)
-            column += width
+            space, data = part.function_space(), part.dat.data
+            rows = self._nodes_of(space)[: len(data)]
+            data[:] = values[rows, column : column + space.block_size].reshape(data.shape)
+            column += space.block_size
         return function
+
+    def _nodes_of(self, space: Any) -> np.ndarray:
+        """The twin's number for each node of a Lagrange space that this rank's cells have."""
+        degree, dimension = space.ufl_element().embedded_superdegree, self.mesh.dimension
+        if degree not in self._numbers:
+            local = lattice(dimension + 1, degree)[kernel_order(dimension, degree)]
+            carriers = np.sort(self._local_cells[:, local], axis=2)
+            numbers = self._numbers[degree] = np.zeros(space.node_count, dtype=int)
+            numbers[space.cell_node_map().values] = self.mesh.nodes(degree).numbers(carriers)
+        return self._numbers[degree]
 
     @no_annotations
     def cell_function(self, values: np.ndarray, name: str) -> firedrake.Function:

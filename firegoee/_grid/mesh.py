@@ -18,6 +18,7 @@ import numpy as np
 
 from firegoee._errors import InputError
 from firegoee._grid import simplices
+from firegoee._grid.nodes import Nodes
 from firegoee._problem.meshes import Markers, check_tags
 
 PATH_BITS = 40
@@ -56,6 +57,7 @@ class Mesh:
         self.facet_origins = facet_origins  # the root cell's facet that holds a facet, or -1
         self.dimension: int = points.shape[1]
         self.exported: Any = None  # the Firedrake twin, once there is one
+        self._nodes: dict[int, Nodes] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         arrays = self.points, self.cells, self.keys, self.depths, self.facet_origins
@@ -81,26 +83,15 @@ class Mesh:
         """Coordinates of the points `points[i]` in cell `cells[i]`."""
         return simplices.barycentric(self.corners[cells, 0], self.gradients[cells], points)
 
-    def _edge_codes(self, vertices: np.ndarray) -> np.ndarray:
-        first, second = simplices.local_edges(vertices.shape[1]).T
-        return vertices[:, first] * len(self.points) + vertices[:, second]
+    def nodes(self, degree: int) -> Nodes:
+        if degree not in self._nodes:
+            lower = self.nodes(degree - 1) if degree > 1 else None
+            self._nodes[degree] = Nodes(self.points, self.cells, lower)
+        return self._nodes[degree]
 
-    @cached_property
-    def _edge_numbering(self) -> tuple[np.ndarray, np.ndarray]:
-        codes, numbers = np.unique(self._edge_codes(self.cells), return_inverse=True)
-        return codes, numbers.reshape(len(self.cells), -1)
-
-    @cached_property
-    def edges(self) -> np.ndarray:
-        return np.stack(np.divmod(self._edge_numbering[0], len(self.points)), axis=1)
-
-    @property
-    def cell_edges(self) -> np.ndarray:
-        return self._edge_numbering[1]
-
-    def edges_of(self, vertices: np.ndarray) -> np.ndarray:
-        """Edge numbers of cells or facets given by their sorted vertices."""
-        return np.searchsorted(self._edge_numbering[0], self._edge_codes(vertices))
+    def nodes_for(self, rows: np.ndarray) -> Nodes:
+        """The nodes of a state with a row for each."""
+        return self.nodes(1 if len(rows) == len(self.points) else 2)
 
     def cell_mask(self, markers: Markers) -> np.ndarray:
         if markers is None:

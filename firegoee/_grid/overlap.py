@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.nodes import basis
 
 ROUND_OFF = 1e-11  # in barycentric coordinates
 
@@ -127,25 +128,29 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells[best], coordinates[best]
 
 
-def _hosts(source: Mesh, target: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """For each vertex of `target`: a cell of `source` that holds it, and its coordinates there."""
+def _hosts(source: Mesh, target: Mesh, degree: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """For each node of `target`: a cell of `source` that holds it, and its coordinates there."""
+    nodes = target.nodes(degree)
     if not related(source, target):
-        return locate(source, target.points)
-    corners, cells, target_cells = overlap(source, target)
-    piece, local, _ = np.nonzero(
-        (target.corners[target_cells][:, :, None] == corners[:, None]).all(axis=3)
-    )
-    hosts = np.empty(len(target.points), dtype=int)
-    hosts[target.cells[target_cells[piece], local]] = cells[piece]
-    return hosts, source.barycentric(hosts, target.points[:, None])[:, 0]
+        return locate(source, nodes.points)
+    _, cells, target_cells = overlap(source, target)
+    numbers = nodes.cells[target_cells]
+    coordinates = source.barycentric(cells, nodes.points[numbers]).reshape(numbers.size, -1)
+    order = np.argsort(-_largest(-coordinates))
+    best = np.empty(nodes.count, dtype=int)
+    best[numbers.ravel()[order]] = order  # the last one wins
+    return cells[best // numbers.shape[1]], coordinates[best]
 
 
-def interpolate(values: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
-    """P1 values, one row per vertex of `source`, at the vertices of `target`."""
-    if source is target:
+def interpolate(values: np.ndarray, source: Mesh, target: Mesh, degree: int = 1) -> np.ndarray:
+    """Values with a row per node of `source`, at the nodes of this degree of `target`."""
+    own = source.nodes_for(values)
+    if source is target and own.degree == degree:
         return values
-    hosts, weights = _hosts(source, target)
-    return np.einsum("vi,vic->vc", weights, values[source.cells[hosts]])
+    if source is target and own.degree == 1:
+        return values[target.nodes(degree).carriers].mean(axis=1)
+    hosts, coordinates = _hosts(source, target, degree)
+    return np.einsum("vi,vic->vc", basis(coordinates, own.degree), values[own.cells[hosts]])
 
 
 def lie_on(simplices: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:

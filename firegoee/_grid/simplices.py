@@ -19,19 +19,6 @@ def local_facets(vertices: int) -> np.ndarray:
     return np.array([[j for j in range(vertices) if j != i] for i in range(vertices)])
 
 
-@cache
-def quadratic_nodes(vertices: int) -> np.ndarray:
-    """Barycentric coordinates of the P2 nodes: the vertices, then the edge midpoints."""
-    identity = np.eye(vertices)
-    return np.vstack([identity, identity[local_edges(vertices)].mean(axis=1)])
-
-
-def bubbles(barycentric: np.ndarray) -> np.ndarray:
-    """Values of the quadratic edge functions that are one at their edge's midpoint."""
-    first, second = local_edges(barycentric.shape[-1]).T
-    return 4 * barycentric[..., first] * barycentric[..., second]
-
-
 def volumes(corners: np.ndarray) -> np.ndarray:
     spans = corners[:, 1:] - corners[:, :1]
     return np.abs(np.linalg.det(spans)) / factorial(corners.shape[2])

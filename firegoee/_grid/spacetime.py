@@ -1,7 +1,6 @@
 """Time points with a mesh for each interval, spread over the MPI ranks."""
 
 from collections.abc import Iterable, Mapping
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from firegoee import _checks, _parallel
 from firegoee._errors import InputError
 from firegoee._grid.link import Link
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.scheme import Scheme
 from firegoee._problem.goals import time_resolution
 
 _INTERVAL_OVERHEAD = 200  # an interval costs about as much as this many more vertices
@@ -19,25 +19,33 @@ class SpaceTime:
     """The core of a `Grid`. It never changes.
 
     `meshes` has those of this rank's intervals, and of the two next to them. All are refinements
-    of `base`. `owners` has each interval's rank.
+    of `base`. `owners` has each interval's rank. Unknowns are counted for a state whose components
+    have these `degrees`.
     """
 
     def __init__(
         self,
         base: Link,
         times: Iterable[float],
+        scheme: Scheme,
         meshes: Mapping[int, Mesh] | None = None,
-        components: int = 1,
+        degrees: tuple[int, ...] = (1,),
     ) -> None:
         """Each mesh must be given on at least one rank. By default all are the base's."""
-        self.base, self.components, comm = base, components, _parallel.time_comm()
-        times = _checked_times(times)
+        self.base, self.scheme, self.degrees = base, scheme, degrees
+        comm, times = _parallel.time_comm(), _checked_times(times)
         if meshes is None:
             meshes = dict.fromkeys(range(len(times) - 1), base.mesh)
-        sizes = dict(_parallel.joined((i, len(mesh.points)) for i, mesh in meshes.items()))
-        vertices = np.array([sizes[i] for i in range(len(sizes))])
+        sizes = dict(
+            _parallel.joined(
+                (i, (len(mesh.points), scheme.stages * sum(mesh.nodes(p).count for p in degrees)))
+                for i, mesh in meshes.items()
+            )
+        )
+        vertices, self.interval_dofs = np.array([sizes[i] for i in range(len(sizes))]).T
+        self.dofs = int(self.interval_dofs.sum())
         limit = _checks.MAX_DOFS * comm.size
-        _checks.within_limit(int(vertices.sum()), limit, "The grid's number of unknowns")
+        _checks.within_limit(self.dofs, limit, "The grid's number of unknowns")
         self.times = times
         self.times.flags.writeable = False
         self.vertices = vertices
@@ -50,26 +58,22 @@ class SpaceTime:
         self.meshes = _parallel.fetch(meshes, needed)
 
     def derived(self, times: np.ndarray, meshes: Mapping[int, Mesh]) -> "SpaceTime":
-        return SpaceTime(self.base, times, meshes, self.components)
+        return SpaceTime(self.base, times, self.scheme, meshes, self.degrees)
+
+    @property
+    def space_order(self) -> int:
+        """Of a goal's error, where the solution is smooth."""
+        return 2 * max(self.degrees)
 
     @property
     def local_meshes(self) -> dict[int, Mesh]:
         return {i: self.meshes[i] for i in self.local_intervals}
 
-    def for_components(self, components: int) -> "SpaceTime":
-        if components == self.components:
+    def for_state(self, degrees: tuple[int, ...], scheme: Scheme | None = None) -> "SpaceTime":
+        scheme = scheme or self.scheme
+        if (degrees, scheme) == (self.degrees, self.scheme):
             return self
-        grid = copy(self)
-        grid.components = components
-        return grid
-
-    @property
-    def interval_dofs(self) -> np.ndarray:
-        return self.vertices * self.components
-
-    @property
-    def dofs(self) -> int:
-        return int(self.interval_dofs.sum())
+        return SpaceTime(self.base, self.times, scheme, self.local_meshes, degrees)
 
     def with_times(self, times: Iterable[float]) -> "SpaceTime":
         slack = time_resolution(self.times)

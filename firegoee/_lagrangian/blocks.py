@@ -6,6 +6,7 @@ import numpy as np
 from pyadjoint import Block, OverloadedType
 
 from firegoee._lagrangian.intervals import IntervalFunctional, StepMatrix
+from firegoee._lagrangian.jumps import Outflow, Traces
 
 
 class Unknowns(OverloadedType):
@@ -35,62 +36,68 @@ class Unknowns(OverloadedType):
 
 
 class IntervalBlock(Block):
-    """One interval's part of a functional, of its own unknowns and the previous state.
+    """One interval's part of a functional, of its own unknowns and the next interval's adjoint.
 
     It keeps its gradient and Hessian until the tape moves to another point, so that adjoint,
     tangent and Hessian calls are matrix-vector products.
     """
 
     def __init__(
-        self, interval: IntervalFunctional, unknowns: Unknowns, previous: Unknowns | None
+        self, interval: IntervalFunctional, unknowns: Unknowns, following: Unknowns | None
     ) -> None:
         super().__init__()
         self.interval = interval
         self.add_dependency(unknowns)
-        if interval.coupling:
-            self.add_dependency(previous)
+        if interval.ahead:
+            self.add_dependency(following)
         self.reset()
 
     def reset(self) -> None:
         self._gradients: list[np.ndarray] | None = None
-        self._step_matrix: StepMatrix | None = None
+        self._hessians: tuple[StepMatrix, Outflow | None] | None = None
 
     def _point(self) -> list[np.ndarray]:
         return [variable.saved_output.array for variable in self.get_dependencies()]
 
-    def _previous_state(self, vectors: list[np.ndarray]) -> np.ndarray | None:
-        coupling = self.interval.coupling
-        return vectors[1][: coupling.matrix.shape[1]] if coupling else None
+    def _traces(self, vectors: list[np.ndarray]) -> Traces:
+        size = self.interval.ahead
+        return Traces(vectors[0], vectors[1][-size:] if size else None)
 
-    def _on_previous(self, vectors: list[np.ndarray]) -> list[np.ndarray]:
-        """The jump term's derivative with respect to the previous unknowns. It is linear."""
-        coupling = self.interval.coupling
-        if not coupling:
-            return []
-        result = np.zeros_like(vectors[1])
-        adjoint = vectors[0][self.interval.space.adjoint]
-        result[: coupling.matrix.shape[1]] = -(coupling.transposed @ adjoint)
-        return [result]
+    @staticmethod
+    def _padded(vectors: list[np.ndarray], own: np.ndarray, ahead: Any) -> list[np.ndarray]:
+        """Results for `Traces` as results for the dependencies."""
+        if ahead is None:
+            return [own]
+        following = np.zeros(len(vectors[1]))
+        following[-len(ahead) :] = ahead
+        return [own, following]
 
     @property
     def gradients(self) -> list[np.ndarray]:
         if self._gradients is None:
             point = self._point()
-            own = self.interval.gradient(point[0], self._previous_state(point))
-            self._gradients = [own, *self._on_previous(point)]
+            self._gradients = self._padded(point, *self.interval.gradients(self._traces(point)))
         return self._gradients
+
+    def _second_derivatives(self) -> tuple[StepMatrix, Outflow | None]:
+        if self._hessians is None:
+            self._hessians = self.interval.hessians(self._traces(self._point()))
+        return self._hessians
 
     @property
     def step_matrix(self) -> StepMatrix:
-        if self._step_matrix is None:
-            self._step_matrix = self.interval.hessian(self._point()[0])
-        return self._step_matrix
+        return self._second_derivatives()[0]
+
+    @property
+    def outflow(self) -> Outflow | None:
+        return self._second_derivatives()[1]
 
     def value(self) -> float:
-        """The interval's cost, plus the adjoint times the residual, in which it is linear."""
-        y, adjoint = self._point()[0], self.interval.space.adjoint
+        """The interval's cost, plus the adjoints times the residuals, in which it is linear."""
+        (y, *following), adjoint = self._point(), self.interval.slab.adjoint
         self.cost = self.interval.cost(y)
-        return self.cost + float(y[adjoint] @ self.gradients[0][adjoint])
+        value = self.cost + float(y[adjoint] @ self.gradients[0][adjoint])
+        return value + float(following[0] @ self.gradients[1]) if following else value
 
     def recompute_component(
         self, inputs: Any, block_variable: Any, idx: int, prepared: Any
@@ -111,10 +118,12 @@ class IntervalBlock(Block):
         self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
     ) -> list[np.ndarray]:
         directions = [variable.tlm_value.array for variable in self.get_dependencies()]
-        own = self.step_matrix.matrix @ directions[0]
-        if coupling := self.interval.coupling:
-            own[self.interval.space.adjoint] -= coupling.matrix @ self._previous_state(directions)
-        return [own, *self._on_previous(directions)]
+        (step, outflow), (change, ahead) = self._second_derivatives(), self._traces(directions)
+        own, end = step.matrix @ change, self.interval.slab.end
+        if outflow is None or ahead is None:
+            return [own]
+        own[end] -= outflow.backward(ahead)
+        return self._padded(directions, own, -outflow.forward(change[end]))
 
     def evaluate_hessian_component(
         self,

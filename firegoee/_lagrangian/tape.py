@@ -14,7 +14,7 @@ from firegoee._lagrangian.intervals import IntervalFunctional
 class TapedFunctional:
     """The Lagrangian, or a goal, on a tape of its own.
 
-    Each rank tapes its intervals. The state that it reads from the rank before it is one more
+    Each rank tapes its intervals. The adjoint that it reads from the rank after it is one more
     control, whose derivative goes back to that rank. Vectors given here must not be modified.
     """
 
@@ -29,15 +29,13 @@ class TapedFunctional:
         variables = self.variables(y)
         with _parallel.failing_together(), set_working_tape(Tape()) as tape:
             total = SumBlock()
-            previous = variables[-1] if len(variables) > len(parts) else None
-            for interval, unknowns in zip(parts, variables, strict=False):
-                block = IntervalBlock(interval, unknowns, previous)
+            for arguments in zip(parts, variables, [*variables[1:], None], strict=False):
+                block = IntervalBlock(*arguments)
                 tape.add_block(block)
                 value = AdjFloat(block.value())
                 block.add_output(value.create_block_variable())
                 total.add_dependency(value)
                 self.blocks.append(block)
-                previous = unknowns
             functional = AdjFloat(sum(float(v.output) for v in total.get_dependencies()))
             tape.add_block(total)
             total.add_output(functional.create_block_variable())
@@ -47,7 +45,7 @@ class TapedFunctional:
 
     def variables(self, vector: np.ndarray) -> list[Unknowns]:
         parts = self.discretisation.split(vector)
-        if self._is_coupled and (ghost := self.discretisation.from_left(vector)) is not None:
+        if self._is_coupled and (ghost := self.discretisation.from_right(vector)) is not None:
             parts.append(ghost)
         return [Unknowns(part) for part in parts]
 
@@ -55,11 +53,11 @@ class TapedFunctional:
         discretisation = self.discretisation
         parts = [result.array for result in results]
         if self._is_coupled:
-            ghost = None if discretisation.left is None else parts.pop()
-            returned = _parallel.relay(ghost, discretisation.left, discretisation.right)
+            ghost = None if discretisation.right is None else parts.pop()
+            returned = _parallel.relay(ghost, discretisation.right, discretisation.left)
             if returned is not None:
-                parts[-1] = parts[-1].copy()
-                parts[-1][: len(returned)] += returned
+                parts[0] = parts[0].copy()
+                parts[0][-len(returned) :] += returned
         return discretisation.join(parts)
 
     def move_to(self, y: np.ndarray) -> None:

@@ -19,9 +19,10 @@ def assembled_hessian(
     comm = _parallel.time_comm()
     sizes = comm.allgather(discretisation.size)
     counts = [
-        block.step_matrix.matrix.nnz + 2 * (coupling.matrix.nnz if coupling else 0)
+        block.step_matrix.matrix.nnz
+        + (2 * len(outflow.start) * outflow.matrix.nnz if outflow else 0)
         for block in lagrangian.blocks
-        for coupling in [block.interval.coupling]
+        for outflow in [block.outflow]
     ]
     _checks.within_limit(
         max(sum(sizes), int(_parallel.largest(sum(counts) + discretisation.size))),
@@ -31,26 +32,24 @@ def assembled_hessian(
     first = sum(sizes[: comm.rank])
     numbers = first + np.arange(discretisation.size, dtype=PETSc.IntType)
     entries = [(diagonal, numbers, numbers)]
-    previous = discretisation.from_left(numbers), discretisation.from_left(scale)
-    upward = None
-    for block, own, factors in zip(
-        lagrangian.blocks, discretisation.split(numbers), discretisation.split(scale), strict=True
+    onward = None
+    for block, (own, ahead), (factors, factors_ahead) in zip(
+        lagrangian.blocks, discretisation.traces(numbers), discretisation.traces(scale), strict=True
     ):
-        space, local = block.interval.space, block.step_matrix.matrix.tocoo()
+        local = block.step_matrix.matrix.tocoo()
         entries.append(
             (factors[local.row] * local.data * factors[local.col], own[local.row], own[local.col])
         )
-        if block.interval.coupling:
-            jump = block.interval.coupling.matrix.tocoo()
-            values = -factors[space.adjoint][jump.row] * jump.data * previous[1][jump.col]
-            rows, columns = own[space.adjoint][jump.row], previous[0][jump.col]
+        if block.outflow and ahead is not None and factors_ahead is not None:
+            jump = sparse.kron(block.outflow.start[:, None], block.outflow.matrix, format="coo")
+            values = -factors_ahead[jump.row] * jump.data * factors[jump.col]
+            rows, columns = own[jump.col], ahead[jump.row]
             entries.append((values, rows, columns))
-            if block is lagrangian.blocks[0]:
-                upward = values, columns, rows
+            if block is lagrangian.blocks[-1]:
+                onward = values, columns, rows
             else:
                 entries.append((values, columns, rows))
-        previous = own, factors
-    received = _parallel.relay(upward, discretisation.left, discretisation.right)
+    received = _parallel.relay(onward, discretisation.right, discretisation.left)
     if received is not None:
         entries.append(received)
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))

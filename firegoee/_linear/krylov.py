@@ -8,9 +8,9 @@ from firedrake.petsc import PETSc
 
 from firegoee import _parallel
 from firegoee._errors import InputError, SolverError
+from firegoee._factor import Singular
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.direct import assembled_hessian, use_mumps
-from firegoee._linear.factor import Singular
 from firegoee._linear.options import Options
 from firegoee._linear.scaling import Scaling
 from firegoee._linear.sweep import Sweep
@@ -66,6 +66,14 @@ class LinearSolver:
 
     def _fall_back(self) -> None:
         self.is_direct, self.sweep = True, None
+
+    def any_sweep(self) -> Sweep | None:
+        """The sweep, made now if the solver has done without; None if it does not exist."""
+        unit = self.scaling.unit
+        try:
+            return self.sweep or Sweep(self.lagrangian, self.free, unit, np.zeros_like(unit))
+        except Singular:
+            return None
 
     def apply(self, direction: np.ndarray, shift: float | np.ndarray) -> np.ndarray:
         """The shifted Hessian's action, on all unknowns."""

@@ -3,49 +3,54 @@
 import numpy as np
 from scipy import sparse
 
-from firegoee._assembly.space import Space
-from firegoee._linear.factor import Factor
+from firegoee._assembly.slab import Slab
+from firegoee._factor import Factor
 
 _SMALL = 300  # vertices; below this, setting up the elimination costs more than it saves
 
 
 def local_solver(
-    space: Space, matrix: sparse.csr_array, free: np.ndarray, unit: np.ndarray
-) -> "Factor | Condensed":
-    if len(space.mesh.points) > _SMALL and not space.has_actuators and free[space.u].all():
-        cost = matrix[space.u, space.u]
-        if (gain := _gain(space, matrix, cost)) is not None:
-            return Condensed(space, matrix, cost, gain, free, unit)
+    slab: Slab, matrix: sparse.csr_array, free: np.ndarray, unit: np.ndarray
+) -> "LocalSolver":
+    layout, control = slab.space.layout, slab.space.control
+    is_nodal = layout.degree == 1 and not layout.extras and not control.has_actuators
+    if is_nodal and len(layout.mesh.points) > _SMALL and free[slab.u].all():
+        cost = matrix[slab.u, slab.u]
+        if (gain := _gain(slab, matrix, cost)) is not None:
+            return Condensed(slab, matrix, cost, gain, free, unit)
     columns = np.flatnonzero(free)
-    return Factor(matrix, columns, _pivots(space)[columns], unit)
+    return Factor(matrix, columns, _pivots(slab)[columns], unit)
 
 
-def _pivots(space: Space) -> np.ndarray:
+def _pivots(slab: Slab) -> np.ndarray:
     """The time step's own matrix makes the best pivots for state and adjoint."""
-    rows = np.arange(space.size)
-    return np.concatenate([rows[space.adjoint], rows[space.u], rows[space.x]])
+    rows = np.arange(slab.size)
+    return np.concatenate([rows[slab.adjoint], rows[slab.u], rows[slab.x]])
 
 
-def _gain(
-    space: Space, matrix: sparse.csr_array, cost: sparse.csr_array
-) -> sparse.csr_array | None:
+def _by_vertex(slab: Slab) -> np.ndarray:
+    """The positions of each vertex's components and stages."""
+    return np.hstack([*slab.states(np.arange(slab.size))[:, slab.space.layout.at_vertices]])
+
+
+def _gain(slab: Slab, matrix: sparse.csr_array, cost: sparse.csr_array) -> sparse.csr_array | None:
     """W, which links unknowns of one node, if the control acts as W times its cost matrix.
 
     That holds for a control that is a source with an L2 cost, the commonest case.
     """
-    n, diagonal = space.components, cost.diagonal()
+    control, diagonal = slab.space.control, cost.diagonal()
     if not diagonal.all():
         return None
-    nodes = np.repeat(space.vertices.control_nodes, space.control_components)
-    rows = (space.adjoint.start + n * nodes[:, None] + np.arange(n)).ravel()
-    columns = np.repeat(np.arange(len(nodes)), n)
-    values = matrix[rows, space.u.start + columns] / diagonal[columns]
-    gain = sparse.csr_array((values, (rows, columns)), shape=(space.size, len(nodes)))
-    probe = np.zeros(space.size)
-    probe[space.u] = np.cos(np.arange(len(nodes)))
+    nodes = np.repeat(control.nodes, control.layout.width)
+    adjoints = slab.adjoint.start + _by_vertex(slab)[nodes]
+    rows, columns = adjoints.ravel(), np.repeat(np.arange(len(nodes)), adjoints.shape[1])
+    values = matrix[rows, slab.u.start + columns] / diagonal[columns]
+    gain = sparse.csr_array((values, (rows, columns)), shape=(slab.size, len(nodes)))
+    probe = np.zeros(slab.size)
+    probe[slab.u] = np.cos(np.arange(len(nodes)))
     effect = matrix @ probe
-    expected = gain @ effect[space.u]
-    effect[space.u] = 0
+    expected = gain @ effect[slab.u]
+    effect[slab.u] = 0
     return gain if np.abs(effect - expected).max() <= 1e-12 * np.abs(effect).max() else None
 
 
@@ -54,23 +59,23 @@ class Condensed:
 
     def __init__(
         self,
-        space: Space,
+        slab: Slab,
         matrix: sparse.csr_array,
         cost: sparse.csr_array,
         gain: sparse.csr_array,
         free: np.ndarray,
         unit: np.ndarray,
     ) -> None:
-        self._u, self._gain, self._transposed = space.u, gain, gain.T
+        self._u, self._gain, self._transposed = slab.u, gain, gain.T
         self._unit = unit * free
         self._cost = Factor(cost, np.arange(cost.shape[0]))
-        positions, n = np.arange(space.size), space.components
-        by_node = np.hstack([positions[part].reshape(-1, n) for part in (space.x, space.adjoint)])
+        states = _by_vertex(slab)
+        by_node = np.hstack([states, slab.adjoint.start + states])
         is_free = free[by_node]
-        block = 2 * n if (is_free == is_free[:, :1]).all() else 1
+        block = by_node.shape[1] if (is_free == is_free[:, :1]).all() else 1
         columns = by_node[is_free]
         condensed = matrix - gain @ cost @ gain.T
-        self._rest = Factor(condensed, columns, _pivots(space)[columns], unit, block)
+        self._rest = Factor(condensed, columns, _pivots(slab)[columns], unit, block)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         on_control = rhs[self._u]
@@ -83,3 +88,6 @@ class Condensed:
             solution = self._rest.solve(rhs)
         solution[self._u] -= self._transposed @ solution
         return solution
+
+
+LocalSolver = Factor | Condensed

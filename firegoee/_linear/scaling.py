@@ -8,34 +8,42 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._assembly.model import ModelSpace
+from firegoee._assembly.slab import Slab
 from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._linear.weights import component_weights
 
-_ROUND_OFF = 20 * np.finfo(float).eps
+_ROUND_OFF = 10 * np.finfo(float).eps
 
 
 class _Diagonals(NamedTuple):
+    weights: np.ndarray  # of the state's components
     mass: np.ndarray
+    adjoint_mass: np.ndarray
     state_cost: np.ndarray
     control_cost: np.ndarray
     lumped_control_cost: np.ndarray
     control_effect: np.ndarray  # the squared mass norm of the state that a unit control makes
-    stiffness: np.ndarray  # how far one step's matrix exceeds the mass matrix
+    row_sums: np.ndarray  # of the entries' sizes, over each of the slab's `constants`
 
 
-def diagonals(space: ModelSpace, step: StepMatrix) -> _Diagonals:
+def diagonals(slab: Slab, step: StepMatrix) -> _Diagonals:
     if "diagonals" not in step.summaries:
-        mass, diagonal = space.mass.matrix.diagonal(), np.abs(step.matrix.diagonal())
-        weights = np.zeros(space.size)
-        weights[space.adjoint] = 1 / mass
-        effect = (step.matrix.power(2) @ weights)[space.u]
-        weights[:] = 0
-        weights[space.u] = 1
-        lumped = np.maximum((step.matrix @ weights)[space.u], diagonal[space.u])
-        stiffness = np.abs(step.matrix.diagonal(space.adjoint.start)) / mass
+        weights, diagonal = component_weights(slab, step), np.abs(step.matrix.diagonal())
+        gram = np.outer(slab.scheme.weights, slab.space.gram.diagonal()).ravel()
+        mass, adjoint_mass = gram * weights[:, slab.component]
+        probe = np.zeros(slab.size)
+        probe[slab.adjoint] = 1 / adjoint_mass
+        effect = (step.matrix.power(2) @ probe)[slab.u]
+        probe[:] = 0
+        probe[slab.u] = 1
+        lumped = np.maximum((step.matrix @ probe)[slab.u], diagonal[slab.u])
+        costs, sums = (
+            (diagonal[slab.x], diagonal[slab.u], lumped),
+            abs(step.matrix) @ slab.constants,
+        )
         step.summaries["diagonals"] = _Diagonals(
-            mass, diagonal[space.x], diagonal[space.u], lumped, effect, stiffness
+            weights[0], mass, adjoint_mass, *costs, effect, sums
         )
     return step.summaries["diagonals"]
 
@@ -46,31 +54,34 @@ class Scaling:
     def __init__(self, lagrangian: TapedFunctional) -> None:
         discretisation = lagrangian.discretisation
         with _parallel.failing_together():
-            parts = [diagonals(b.interval.space, b.step_matrix) for b in lagrangian.blocks]
+            parts = [diagonals(b.interval.slab, b.step_matrix) for b in lagrangian.blocks]
         prices = np.array(_parallel.joined(map(_prices, parts)))
         price = next((p for p in prices.mean(axis=0) if p > 0), 1.0)
         units, costs = [], []
         for part in parts:
             curvature = part.control_cost + price * part.control_effect
             curvature[curvature == 0] = curvature.max() or price * part.mass.mean()
-            units += [(price * part.mass) ** -0.5, curvature**-0.5, (price / part.mass) ** 0.5]
+            units += [
+                (price * part.mass) ** -0.5,
+                curvature**-0.5,
+                (price / part.adjoint_mass) ** 0.5,
+            ]
             costs += [price * part.mass, part.control_cost, np.zeros_like(part.mass)]
         self.price = discretisation.join(costs)  # the diagonal of a norm like the cost's
         self.unit = discretisation.join(units)
-        self._discretisation, self._stiffness = discretisation, [part.stiffness for part in parts]
+        self._discretisation, self._row_sums = discretisation, [part.row_sums for part in parts]
 
     def beyond_round_off(self, residual: np.ndarray, y: np.ndarray) -> float:
         """The norm of a scaled residual, less each row's own rounding error at the point `y`.
 
         In rows with tiny cells or penalty terms that error exceeds any sensible tolerance.
         """
-        discretisation, excess = self._discretisation, np.abs(residual)
-        noise = discretisation.split(_ROUND_OFF * np.abs(y) / self.unit)
-        for space, stiffness, rows, own in zip(
-            discretisation.spaces, self._stiffness, discretisation.split(excess), noise, strict=True
-        ):
-            rows[space.x] -= stiffness * own[space.adjoint]
-            rows[space.adjoint] -= stiffness * own[space.x]
+        discretisation = self._discretisation
+        parts = zip(
+            discretisation.slabs, self._row_sums, discretisation.split(np.abs(y)), strict=True
+        )
+        noise = [sums @ (slab.constants.T * sizes).max(axis=1) for slab, sums, sizes in parts]
+        excess = np.abs(residual) - _ROUND_OFF * self.unit * discretisation.join(noise)
         return _parallel.norm(np.maximum(excess, 0))
 
     def size(self, y: np.ndarray) -> float:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from firegoee import _parallel
-from firegoee._assembly.model import ModelSpace
+from firegoee._assembly.slab import Slab
+from firegoee._factor import Singular
 from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._linear.factor import Factor, Singular
-from firegoee._linear.local import Condensed, local_solver
+from firegoee._linear.local import LocalSolver, local_solver
 from firegoee._linear.scaling import diagonals
 
 
@@ -25,17 +25,17 @@ class Sweep:
     ) -> None:
         """`shift / unit**2` is added to the controls' diagonal."""
         self._discretisation = discretisation = lagrangian.discretisation
-        self._spaces = discretisation.spaces
-        self._couplings = [interval.coupling for interval in discretisation.intervals]
+        self._slabs = discretisation.slabs
         frees, units, shifts = map(discretisation.split, (free, unit, shift))
         with _parallel.failing_together():
+            self._outflows = [block.outflow for block in lagrangian.blocks]
             steps = [block.step_matrix for block in lagrangian.blocks]
-            parts = list(zip(self._spaces, steps, frees, units, shifts, strict=True))
+            parts = list(zip(self._slabs, steps, frees, units, shifts, strict=True))
             models = [_scalar_model(*part) for part in parts]
         weights = _cost_to_go(np.array(_parallel.joined(models)))
         failed = False
         try:
-            self._factors = [
+            self.solvers = [
                 _factor(*part, weights[index])
                 for part, index in zip(parts, discretisation.indices, strict=True)
             ]
@@ -59,26 +59,27 @@ class Sweep:
 
     def _backward(
         self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
-    ) -> np.ndarray | None:
-        space, coupling = self._spaces[i], self._couplings[i]
-        rhs = np.zeros(space.size) if source is None else source.copy()
-        if carry is not None:
-            rhs[space.x] += carry
-        change = self._factors[i].solve(rhs)
+    ) -> np.ndarray:
+        """Carries the adjoint."""
+        slab, outflow = self._slabs[i], self._outflows[i]
+        rhs = np.zeros(slab.size) if source is None else source.copy()
+        if carry is not None and outflow:
+            rhs[slab.end] += outflow.backward(carry)
+        change = self.solvers[i].solve(rhs)
         part += change
-        return coupling.transposed @ change[space.adjoint] if coupling else None
+        return change[slab.adjoint]
 
     def _forward(
         self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
-    ) -> np.ndarray:
-        """`source` is the interval's result so far in the first pass, and None in later ones."""
-        space, coupling = self._spaces[i], self._couplings[i]
-        change = np.zeros(space.size)
-        if carry is not None and coupling:
-            change[space.adjoint] = coupling.matrix @ carry
-            change = self._factors[i].solve(change)
+    ) -> np.ndarray | None:
+        """Carries the outflow. `source` is the result so far in the first pass, and later None."""
+        slab, outflow = self._slabs[i], self._outflows[i]
+        change = np.zeros(slab.size)
+        if carry is not None:
+            change[slab.adjoint] = carry
+            change = self.solvers[i].solve(change)
             part += change
-        return (change if source is None else part)[space.x].copy()
+        return outflow and outflow.forward((change if source is None else part)[slab.end])
 
     def _sweep(
         self,
@@ -107,30 +108,28 @@ class Sweep:
 
 
 def _scalar_model(
-    space: ModelSpace, step: StepMatrix, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
+    slab: Slab, step: StepMatrix, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
     """The interval seen by a state that is constant in space, for each component.
 
     Rows: the step's factor, the state's cost, and the control's authority, all per unit mass.
     """
     if "probes" not in step.summaries:
-        n = space.components
-        probes = np.zeros((space.size, 2 * n))
-        probes[space.x, :n] = probes[space.adjoint, n:] = np.tile(
-            np.eye(n), (len(space.mesh.points), 1)
-        )
-        images = step.matrix @ probes
-        mass = (probes.T @ (space.jump @ probes)).diagonal(n)
+        space, probes = slab.space, slab.constants
+        n, images = probes.shape[1] // 2, step.matrix @ probes
+        mass = np.bincount(space.layout.component, space.gram @ np.ones(space.layout.size))
+        mass *= diagonals(slab, step).weights
         moments = probes.T @ images
+        stores = np.bincount(space.layout.component, space.differential) > 0
         step.summaries["probes"] = (
             moments.diagonal(n) / mass,
-            np.maximum(moments.diagonal()[:n], 0) / mass,
-            images[space.u, n:] ** 2 / mass,
+            np.maximum(moments.diagonal()[:n], 0) / mass * stores,
+            images[slab.u, n:] ** 2 / mass,
         )
     factor, cost, effect = step.summaries["probes"]
-    price = diagonals(space, step).lumped_control_cost
-    price = price + np.maximum(shift[space.u], _SMALLEST_SHIFT) / unit[space.u] ** 2
-    return np.array([factor, cost, (free[space.u] / price) @ effect])
+    price = diagonals(slab, step).lumped_control_cost
+    price = price + np.maximum(shift[slab.u], _SMALLEST_SHIFT) / unit[slab.u] ** 2
+    return np.array([factor, cost, (free[slab.u] / price) @ effect])
 
 
 def _cost_to_go(models: np.ndarray) -> np.ndarray:
@@ -150,27 +149,29 @@ _SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors s
 
 
 def _factor(
-    space: ModelSpace,
+    slab: Slab,
     step: StepMatrix,
     free: np.ndarray,
     unit: np.ndarray,
     shift: np.ndarray,
     weights: np.ndarray,
-) -> Factor | Condensed:
-    shift = shift[space.u]
-    key = weights.tobytes(), shift.any() and shift.tobytes(), free[space.u].tobytes()
+) -> LocalSolver:
+    shift = shift[slab.u]
+    key = weights.tobytes(), shift.any() and shift.tobytes(), free[slab.u].tobytes()
     factor = step.factors.get(key)
     if factor is None:
         matrix = step.matrix
-        costless = matrix.diagonal()[space.u] == 0
+        costless = matrix.diagonal()[slab.u] == 0
         if shift.any() or costless.any():
-            diagonal = np.zeros(space.size)
-            diagonal[space.u] = np.maximum(shift, _SMALLEST_SHIFT * costless) / unit[space.u] ** 2
+            diagonal = np.zeros(slab.size)
+            diagonal[slab.u] = np.maximum(shift, _SMALLEST_SHIFT * costless) / unit[slab.u] ** 2
             matrix = matrix + sparse.diags_array(diagonal)
         if weights.any():
-            riccati = space.mass.matrix.copy()
-            riccati.data *= weights[riccati.indices % space.components]
+            riccati = slab.space.gram.copy()
+            riccati.data *= (weights * diagonals(slab, step).weights)[
+                slab.component[riccati.indices]
+            ]
             riccati.resize(matrix.shape)
             matrix = matrix + riccati
-        factor = step.factors[key] = local_solver(space, matrix, free, unit)
+        factor = step.factors[key] = local_solver(slab, matrix, free, unit)
     return factor

@@ -14,6 +14,7 @@ from firegoee._assembly.model import model_of
 from firegoee._errors import InputError
 from firegoee._faces import Face, exposed
 from firegoee._grid.grid import Grid, checked_grid
+from firegoee._grid.scheme import scheme_of
 from firegoee._linear.options import Options
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.planner import Planner
@@ -38,6 +39,8 @@ class Controller(Face[Planner], _checks.SetOnce):
     grid
         The coarsest grid, with times from 0 to `horizon`. By default the problem's mesh with
         5 equidistant times, or 41 if time is not refined. `tau` is always added.
+    time_degree
+        0 for implicit Euler, or 1 for dG(1). By default that of `grid`, or else 0.
     sample_time
         For a plant that holds its input over periods of this length. Intervals are then split
         at the sampling instants, and never more finely.
@@ -53,6 +56,7 @@ class Controller(Face[Planner], _checks.SetOnce):
 
     _fixed = "horizon", "tau"
     problem: Problem = exposed("task.problem", writable=True)
+    time_degree: int = exposed("coarsest.scheme.degree")
     goal: Quantity = exposed("task.goal", writable=True)
 
     def __init__(
@@ -70,6 +74,7 @@ class Controller(Face[Planner], _checks.SetOnce):
         deadline: float | None = None,
         guess: Any = None,
         grid: Grid | None = None,
+        time_degree: int | None = None,
         sample_time: float | None = None,
         warm_start: bool = True,
         on_failure: str = "raise",
@@ -110,7 +115,9 @@ class Controller(Face[Planner], _checks.SetOnce):
         if coarsest.index_of(0) != 0 or coarsest.index_of(self.horizon) != len(grid.times) - 1:
             raise InputError(f"The controller's grid must run from 0 to the horizon, {horizon:g}.")
         model.check_domain(coarsest.base.mesh)
-        coarsest = coarsest.for_components(model.problem.symbols.components)
+        model.check_determined(coarsest.base.mesh)
+        scheme = None if time_degree is None else scheme_of(time_degree)
+        coarsest = coarsest.for_state(model.problem.symbols.degrees, scheme)
         self._core = Planner(
             task,
             coarsest.with_times(support(applied, grid.times)),

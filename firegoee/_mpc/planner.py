@@ -87,6 +87,7 @@ class Planner:
         if not isinstance(state, Piecewise):
             state = model.problem.checked_state(state, "The state")
         grid = coarsest.derived(self._shifted(coarsest.times, t), coarsest.local_meshes)
+        grid = grid.for_state(model.problem.symbols.degrees)
         loop = Loop(self.task, model, model.initial_state(state), grid, self.horizon, monitors)
         if self.warm_start and self.plan is not None:
             # The last plan may be a hopeless start, or one at which the forms are not finite.

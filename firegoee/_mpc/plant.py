@@ -5,13 +5,14 @@ import firedrake
 from firegoee import _checks
 from firegoee._assembly.fields import state_function
 from firegoee._faces import Face, core, exposed
+from firegoee._grid.scheme import scheme_of
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.simulator import Simulator
 from firegoee._problem.problem import Problem
 
 
 class Plant(Face[Simulator], _checks.SetOnce):
-    """Simulates `problem` by implicit Euler on a fixed mesh.
+    """Simulates `problem` on a fixed mesh, by implicit Euler or, with `time_degree=1`, by dG(1).
 
     The mesh is the problem's, refined uniformly `refinements` times. Each feedback is applied in
     `substeps` equal steps, each with the control's mean over it, interpolated to the mesh and
@@ -21,10 +22,13 @@ class Plant(Face[Simulator], _checks.SetOnce):
     _fixed = ("refinements",)
     problem: Problem = exposed("problem", writable=True)
     substeps: int = exposed("substeps", writable=True)
+    time_degree: int = exposed("scheme.degree")
     time: float = exposed("time", writable=True)
 
-    def __init__(self, problem: Problem, *, refinements: int = 0, substeps: int = 50) -> None:
-        self._core = Simulator(problem, refinements, substeps)
+    def __init__(
+        self, problem: Problem, *, refinements: int = 0, substeps: int = 50, time_degree: int = 0
+    ) -> None:
+        self._core = Simulator(problem, refinements, substeps, scheme_of(time_degree))
         self.refinements = refinements
 
     def reset(self) -> None:

@@ -9,13 +9,15 @@ import numpy as np
 from firegoee import _checks, _parallel
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.fields import Fields
-from firegoee._assembly.jumps import InitialState
+from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model, model_of
 from firegoee._errors import InputError, SolverError
 from firegoee._faces import core
+from firegoee._factor import Factor
 from firegoee._grid.link import link
+from firegoee._grid.scheme import Scheme
 from firegoee._grid.spacetime import rounded_step
-from firegoee._linear.factor import Factor
+from firegoee._lagrangian.intervals import IntervalFunctional
 from firegoee._mpc.feedback import Schedule
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem.problem import Problem
@@ -41,14 +43,15 @@ class Motion(NamedTuple):
 class Simulator:
     """The core of a `Plant`. `state` has a row per node, and is None before the first step."""
 
-    def __init__(self, problem: Problem, refinements: int, substeps: int) -> None:
-        symbols = model_of(problem).problem.symbols
-        self.problem = problem
+    def __init__(self, problem: Problem, refinements: int, substeps: int, scheme: Scheme) -> None:
+        model = model_of(problem)
+        self.problem, self.scheme = problem, scheme
         self.substeps = _checks.count(substeps, "substeps", most=_checks.MAX_TIMES)
         self._origin = link(problem.mesh)
         self.link = self._origin.uniformly_refined(refinements)
-        unknowns = self.substeps * len(self.link.mesh.points) * symbols.components
+        unknowns = self.substeps * model.layout(self.link.mesh).size
         _checks.within_limit(unknowns, 5 * _checks.MAX_DOFS, "The plant's unknowns times substeps")
+        model.check_determined(self.link.mesh)
         self._stepper: Stepper | None = None
         self.reset()
 
@@ -60,9 +63,10 @@ class Simulator:
         """The state; before the first step, the projection of the initial state."""
         if self.state is not None:
             return self.state
-        model, mesh = model_of(self.problem), self.link.mesh
-        load = model.initial_state(model.problem.initial).tested(mesh)[0]
-        return Factor(model.space(mesh).mass.matrix, np.arange(len(load))).solve(load)
+        model = model_of(self.problem)
+        space = model.space(self.link.mesh)
+        load = model.initial_state(model.problem.initial).load(space.layout)
+        return space.layout.rows(Factor(space.gram, np.arange(len(load))).solve(load))
 
     def state_for(self, problem: Problem) -> State:
         """The present state for a controller's problem, without a detour through Firedrake."""
@@ -70,7 +74,7 @@ class Simulator:
         is_portable = problem.mesh is self.problem.mesh or isinstance(initial, firedrake.Function)
         if self.state is None and is_portable:
             return initial
-        return Piecewise.from_vertices(self.link.mesh, self.values())
+        return Piecewise.from_rows(self.link.mesh, self.values())
 
     def check_fits(self, symbols: Symbols) -> None:
         own = core(self.problem).symbols
@@ -102,24 +106,26 @@ class Simulator:
         mesh, (start, end) = self.link.mesh, schedule.times[[0, -1]]
         k = rounded_step((end - start) / self.substeps)
         if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
-            self._stepper = Stepper(model, mesh, k)
-        space = self._stepper.space
-        y = np.zeros(space.size)
-        if initial is None:
-            y[space.x] = self.values().ravel()
-            inflow = space.mass.matrix @ y[space.x]
-        else:
-            inflow, y[space.x] = initial.tested(mesh)[0], initial.roughly(mesh, space.mass).ravel()
+            self._stepper = Stepper(model, model.slab(mesh, self.scheme), k)
+        slab, space = self._stepper.slab, self._stepper.slab.space
+        rows = self.values() if initial is None else initial.roughly(mesh)
+        y = np.zeros(slab.size)
+        y[slab.end] = space.layout.interpolated(rows, mesh)
         times = np.linspace(start, end, self.substeps + 1)
-        fields, costs = [], []
+        fields: list[Fields] = []
+        costs = []
         for previous, t in pairwise(times):
-            control = schedule.mean(previous, t, mesh)[space.vertices.control_nodes]
-            y[space.u] = np.clip(control.ravel(), *space.bounds)
+            state = slab.states(y)[:] = y[slab.end]
+            if initial is None or fields:
+                inflow = space.mass.matrix @ space.content(state)
+            else:
+                inflow = initial.tested(space.layout)[0]
+            control = schedule.mean(previous, t, mesh)[space.control.nodes]
+            y[slab.u] = np.clip(control.ravel(), *space.bounds)
             self._stepper.step(y, t, inflow)
-            inflow = space.mass.matrix @ y[space.x]
-            state, control = y[space.x].reshape(-1, space.components), space.control_values(y)
-            fields.append(Fields(mesh, state.copy(), control.copy(), space.control_simplices))
-            costs.append(k * model.cost.value(space, t, y))
+            rows, control = space.layout.rows(y[slab.end]), space.control.rows(y[slab.u])
+            fields.append(Fields(mesh, rows.copy(), control.copy(), space.control.simplices))
+            costs.append(IntervalFunctional(slab, t, k, [model.cost], []).cost(y))
             if not np.isfinite(costs[-1]):
                 raise SolverError(f"The plant's state or cost is NaN or infinite at t = {t:g}.")
         self.time, self.state = float(end), fields[-1].state

@@ -3,9 +3,7 @@
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._linear.factor import Singular
 from firegoee._linear.krylov import LinearSolver
-from firegoee._linear.sweep import Sweep
 
 _PROBES = 12
 
@@ -18,14 +16,12 @@ def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
     """
     lagrangian, unit, free = linear.lagrangian, linear.scaling.unit, linear.free
     discretisation = lagrangian.discretisation
-    try:
-        sweep = linear.sweep or Sweep(lagrangian, free, unit, np.zeros_like(unit))
-    except Singular:
+    if (sweep := linear.any_sweep()) is None:
         return None
     primal = free & ~discretisation.positions("adjoint")
     noise = [
-        np.random.default_rng(index).normal(1.0, 0.3, space.size)
-        for index, space in zip(discretisation.indices, discretisation.spaces, strict=True)
+        np.random.default_rng(index).normal(1.0, 0.3, slab.size)
+        for index, slab in zip(discretisation.indices, discretisation.slabs, strict=True)
     ]
     residual = discretisation.join(noise) * (linear.controls & free) / unit
     direction, previous, first = np.zeros_like(residual), np.inf, None

@@ -1,16 +1,17 @@
 """Recognising problems that cannot be solved, and naming the cause."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy import sparse
 
 from firegoee import _parallel
-from firegoee._assembly.forms import FrozenForm
-from firegoee._errors import InputError
+from firegoee._assembly.algebraic import check_balance
+from firegoee._assembly.model import Model
+from firegoee._assembly.slab import Slab
+from firegoee._errors import Error, InputError, SolverError
+from firegoee._factor import Factor, Singular, symmetric_lu
 from firegoee._lagrangian.blocks import IntervalBlock
+from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._linear.factor import Factor, Singular, symmetric_lu
 from firegoee._linear.scaling import diagonals
 from firegoee._problem.vocabulary import kinks
 
@@ -28,12 +29,35 @@ def check_start(lagrangian: TapedFunctional) -> None:
         if discretisation.model.is_quadratic:
             for block in lagrangian.blocks:
                 _check_control_cost(block)
+        if discretisation.model.storage:
+            for block in lagrangian.blocks:
+                _check_storage(block, InputError, "the starting guess")
+
+
+def check_solution(lagrangian: TapedFunctional) -> None:
+    discretisation = lagrangian.discretisation
+    model = discretisation.model
+    with _parallel.failing_together():
+        for block, y in zip(lagrangian.blocks, discretisation.split(lagrangian.point), strict=True):
+            interval = block.interval
+            check_balance(model, interval.space, interval.t, y[interval.slab.stages[0]])
+            if model.storage:
+                _check_storage(block, SolverError, "the solution")
+
+
+def _check_storage(block: IntervalBlock, kind: type[Error], point: str) -> None:
+    slopes = block.step_matrix.tangent.diagonal()[block.interval.space.differential]
+    if not (slopes > 0).all():
+        raise kind(
+            f"`storage` must increase with the state, but at t = {block.interval.t:g} it does not "
+            f"for {point}. Where it is flat, add a small multiple of x."
+        )
 
 
 def _check_control_cost(block: IntervalBlock) -> None:
-    space = block.interval.space
-    unbounded = np.isinf(space.bounds[0]) & np.isinf(space.bounds[1])
-    if (unbounded & (diagonals(space, block.step_matrix).control_cost == 0)).any():
+    slab = block.interval.slab
+    unbounded = np.isinf(slab.space.bounds).all(axis=0)
+    if (unbounded & (diagonals(slab, block.step_matrix).control_cost == 0)).any():
         raise InputError(
             f"At t = {block.interval.t:g}, part of the control has no quadratic cost and no "
             "bounds. Give every component a cost wherever it acts, or bound it."
@@ -47,7 +71,7 @@ def has_convex_cost(lagrangian: TapedFunctional) -> bool:
 
 
 def _has_convex_cost(block: IntervalBlock) -> bool:
-    step, primal = block.step_matrix, slice(block.interval.space.u.stop)
+    step, primal = block.step_matrix, slice(block.interval.slab.u.stop)
     if "convex" not in step.summaries:
         step.summaries["convex"] = _is_semidefinite(step.matrix[primal, primal])
     return step.summaries["convex"]
@@ -65,24 +89,24 @@ def _is_semidefinite(matrix: sparse.csr_array) -> bool:
 
 
 def singular_steps(lagrangian: TapedFunctional) -> str:
-    """A sentence on the first interval where implicit Euler is nearly singular, if there is one."""
+    """A sentence on the first interval whose time step is nearly singular, if there is one."""
     found = []
     for block in lagrangian.blocks:
-        space, t = block.interval.space, block.interval.t
-        step = block.step_matrix.matrix[space.adjoint, space.x]
-        if is_nearly_singular(step, space.mass.matrix, space.free[space.x]):
+        t = block.interval.t
+        if is_nearly_singular(block.interval.slab, block.step_matrix):
             found.append(" " + singular_interval(t - block.interval.k, t))
             break
     return "".join(_parallel.joined(found)[:1])
 
 
-def kinks_of(terms: Mapping[str, FrozenForm]) -> str:
-    """A sentence on the forms' kinks, if they have any."""
+def kinks_of(model: Model, *names: str) -> str:
+    """A sentence on the kinks of the named forms, or of all, if they have any."""
+    symbols = model.problem.symbols
     found = [
         f"{kink} in `{name}`"
-        for name, term in terms.items()
-        for symbols in [term.compiled.symbols]
-        for kink in kinks(term.compiled.form, {"x": symbols.x, "u": symbols.u})
+        for name, term in {**model.terms, "storage": model.storage}.items()
+        if term and name in (names or [name])
+        for kink in kinks(term.compiled.form, {"x": symbols.states, "u": [symbols.u]})
     ]
     if not found:
         return ""
@@ -94,18 +118,19 @@ def kinks_of(terms: Mapping[str, FrozenForm]) -> str:
 
 def singular_interval(start: float, end: float) -> str:
     return (
-        f"Implicit Euler is singular or nearly so on the interval [{start:g}, {end:g}]: its "
+        f"The time step is singular or nearly so on the interval [{start:g}, {end:g}]: its "
         "length is the inverse of a growth rate. Take shorter steps there."
     )
 
 
-def is_nearly_singular(step: sparse.csr_array, mass: sparse.csr_array, free: np.ndarray) -> bool:
-    """Whether one implicit Euler step amplifies some state a thousandfold."""
+def is_nearly_singular(slab: Slab, step: StepMatrix) -> bool:
+    """Whether the time step amplifies some state a thousandfold."""
     try:
-        factor = Factor(step, np.flatnonzero(free))
+        factor = Factor(step.matrix[slab.adjoint, slab.x], np.flatnonzero(slab.free[slab.x]))
     except Singular:
         return True
-    state = np.random.default_rng(0).normal(size=len(free))
+    state = np.random.default_rng(0).normal(size=slab.end.stop)
     for _ in range(3):
-        state = factor.solve(mass @ state / (np.linalg.norm(state) or 1.0))
+        inflow = np.outer(slab.scheme.start, step.tangent @ state / (np.linalg.norm(state) or 1.0))
+        state = factor.solve(inflow.ravel())[slab.end] * slab.space.differential
     return not np.linalg.norm(state) < 1e3

@@ -10,13 +10,14 @@ import ufl
 from firegoee import _parallel
 from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.fields import Fields
+from firegoee._assembly.model import Model
 from firegoee._assembly.nodal import NodalExpression, on_control
 from firegoee._errors import InputError, SolverError
 from firegoee._faces import core
 from firegoee._grid.overlap import interpolate
 from firegoee._grid.spacetime import containing
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import IntervalLagrangian
+from firegoee._lagrangian.intervals import TimeStep
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem import forms
@@ -38,10 +39,11 @@ class Guess:
         y, model = np.zeros(discretisation.size), discretisation.model
         if not model.is_quadratic:
             with _parallel.failing_together():
-                base = model.space(discretisation.grid.base.mesh)
-                state = discretisation.initial.roughly(base.mesh, base.mass)
-                for space, part in zip(discretisation.spaces, discretisation.split(y), strict=True):
-                    part[space.x] = interpolate(state, base.mesh, space.mesh).ravel()
+                base = discretisation.grid.base.mesh
+                rows, slabs = discretisation.initial.roughly(base), discretisation.slabs
+                states = {slab: slab.space.layout.interpolated(rows, base) for slab in set(slabs)}
+                for slab, part in zip(slabs, discretisation.split(y), strict=True):
+                    slab.states(part)[:] = states[slab]
         return y
 
 
@@ -61,20 +63,31 @@ class TrajectoryGuess(Guess):
             self._times, np.array([i.t for i in discretisation.intervals])
         ).tolist()
         fetched = _parallel.fetch(self._fields, sources)
-        parts = []
         with _parallel.failing_together():
-            for source, space in zip(sources, discretisation.spaces, strict=True):
-                mesh, state, control, _, adjoint = fetched[source]
-                n = space.components
-                shapes = state.shape[1], control.shape[1], len(control) == 1
-                if shapes != (n, space.control_components, space.has_actuators):
-                    raise InputError("`guess` has other components than the problem.")
-                nodal = [state, adjoint] if space.has_actuators else [state, adjoint, control]
-                moved = interpolate(np.hstack(nodal), mesh, space.mesh)
-                if not space.has_actuators:
-                    control = moved[space.vertices.control_nodes, 2 * n :]
-                parts += [moved[:, :n].ravel(), control.ravel(), moved[:, n : 2 * n].ravel()]
+            parts = [
+                _moved(fetched[source], self._times[source : source + 2], interval)
+                for source, interval in zip(sources, discretisation.intervals, strict=True)
+            ]
         return discretisation.join(parts)
+
+
+def _moved(fields: Fields, ends: np.ndarray, interval: TimeStep) -> np.ndarray:
+    """The unknowns of an interval, from the fields of one that has these ends."""
+    layout, support, control = interval.space.layout, interval.space.control, fields.control
+    shapes = fields.state.shape[1], control.shape[1], len(control) == 1
+    if shapes != (layout.width, support.layout.width, support.has_actuators):
+        raise InputError("`guess` has other components than the problem.")
+    fractions = np.clip((interval.times - ends[0]) / (ends[1] - ends[0]), 0, 1)
+    states, adjoints = zip(*map(fields.at, fractions), strict=True)
+    columns = [*states, *adjoints]
+    if not support.has_actuators:
+        degree = fields.mesh.nodes_for(fields.state).degree
+        columns.append(interpolate(control, fields.mesh, fields.mesh, degree))
+    moved = interpolate(np.hstack(columns), fields.mesh, layout.mesh, layout.degree)
+    *stages, rest = np.hsplit(moved, layout.width * np.arange(1, 2 * len(states) + 1))
+    vectors = list(map(layout.vector, stages))
+    vectors.insert(len(states), (control if support.has_actuators else rest[support.nodes]).ravel())
+    return np.concatenate(vectors)
 
 
 class ControlGuess(Guess):
@@ -94,7 +107,7 @@ class ControlGuess(Guess):
 
     def _parsed(self, value: Any) -> list[NodalExpression]:
         shape = self._symbols.u.ufl_shape
-        control = forms.expression(value, "`guess`", shape, self._symbols, timed=True)
+        control = forms.expression(value, "`guess`", shape, self._symbols, [self._symbols.t])
         return [NodalExpression(part, self._symbols) for part in (control if shape else [control])]
 
     def _controls(self, discretisation: Discretisation) -> list[np.ndarray]:
@@ -114,32 +127,30 @@ class ControlGuess(Guess):
     def on(self, discretisation: Discretisation) -> np.ndarray:
         y = super().on(discretisation)
         parts = discretisation.split(y)
-        for space, part, control in zip(
-            discretisation.spaces, parts, self._controls(discretisation), strict=True
+        for slab, part, control in zip(
+            discretisation.slabs, parts, self._controls(discretisation), strict=True
         ):
-            part[space.u] = control
+            part[slab.u] = control
         if not discretisation.model.is_quadratic:
             discretisation.make_admissible(y)
-            state = _parallel.relay(None, None, discretisation.left)
+            handed = _parallel.relay(None, None, discretisation.left)
             for interval, part in zip(discretisation.intervals, parts, strict=True):
-                state = _simulate(discretisation, interval, part, state)
-            _parallel.relay(state, discretisation.right, None)
+                handed = _simulate(discretisation.model, interval, part, handed)
+            _parallel.relay(handed, discretisation.right, None)
         return y
 
 
-def _simulate(
-    discretisation: Discretisation, interval: IntervalLagrangian, y: np.ndarray, previous: Any
-) -> np.ndarray:
-    """Step the state in `y` and return it. Where the step fails, it stays as it was."""
-    space, trial = interval.space, y.copy()
-    if interval.coupling:
-        matrix = interval.coupling.matrix
-        trial[space.x] = matrix @ previous / matrix.sum(axis=1)
+def _simulate(model: Model, interval: TimeStep, y: np.ndarray, handed: Any) -> tuple[Any, ...]:
+    """Step the state in `y`; where that fails, it stays. Hands on its mesh, rows and outflow."""
+    slab, space, trial, inflow = interval.slab, interval.space, y.copy(), interval.inflow
+    if inflow is None:
+        mesh, rows, inflow = handed
+        slab.states(trial)[:] = space.layout.interpolated(rows, mesh)
     with suppress(SolverError), np.errstate(all="ignore"):
-        stepper = Stepper(discretisation.model, space.mesh, interval.k)
-        stepper.step(trial, interval.t, interval.inflow(previous))
+        Stepper(model, slab, interval.k).step(trial, interval.t, inflow)
         y[:] = trial
-    return y[space.x]
+    state, onward = y[slab.end], interval.jumps.onward
+    return space.mesh, space.layout.rows(state), onward and onward.matrix @ space.content(state)
 
 
 def guess_for(problem: Definition, value: Any) -> Guess | None:

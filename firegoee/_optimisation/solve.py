@@ -54,9 +54,11 @@ def minimise(
         newton.run()
     except SolverError as error:
         message = str(error) + diagnosis.singular_steps(lagrangian)
-        message += diagnosis.kinks_of(discretisation.model.terms)
+        message += diagnosis.kinks_of(discretisation.model)
         iterate = Solution(problem, newton, perf_counter() - began)
         raise SolverError(message, newton.history, iterate) from None
     if options.report and _parallel.is_root():
         print(f"  Newton converged in {len(newton.history) - 1} iterations")
-    return Solution(problem, newton, perf_counter() - began)
+    solution = Solution(problem, newton, perf_counter() - began)
+    diagnosis.check_solution(lagrangian)
+    return solution

@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 
-from firegoee._grid import simplices
+from firegoee._grid import bisection, simplices
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.nodes import mass_matrix
+from firegoee._grid.overlap import interpolate
 
 
 def norm(mesh: Mesh, values: np.ndarray, cells: np.ndarray) -> float:
@@ -19,9 +21,9 @@ def norm(mesh: Mesh, values: np.ndarray, cells: np.ndarray) -> float:
     n = cells.shape[1]
     spans = mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]
     sizes = np.sqrt(np.linalg.det(spans @ spans.transpose(0, 2, 1))) / factorial(n - 1)
-    local = values[cells]
-    squares = (local**2).sum(axis=(1, 2)) + (local.sum(axis=1) ** 2).sum(axis=1)
-    return float(np.sqrt(sizes @ squares / (n * (n + 1))))
+    nodes = mesh.nodes_for(values)
+    local = values[nodes.of(cells)]
+    return float(np.sqrt(sizes @ (local * (mass_matrix(n, nodes.degree) @ local)).sum(axis=(1, 2))))
 
 
 def value_range(fields: list[np.ndarray]) -> Normalize:
@@ -45,7 +47,10 @@ def draw_mesh(axes: Axes, mesh: Mesh) -> None:
 def draw_field(
     axes: Axes, mesh: Mesh, values: np.ndarray, limits: Normalize, cells: np.ndarray | None = None
 ) -> Any:
-    """Draw one value per vertex on `cells` (default: all); return what a colour bar needs."""
+    """Draw one value per node on `cells` (default: all); return what a colour bar needs."""
+    if len(values) > len(mesh.points):
+        coarse, mesh = mesh, bisection.refine(mesh, np.ones(len(mesh.cells), dtype=int))
+        values = interpolate(values[:, None], coarse, mesh)[:, 0]
     cells = mesh.cells if cells is None else cells
     if mesh.dimension == 1:
         nodes = np.unique(cells)

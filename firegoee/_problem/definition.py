@@ -1,11 +1,13 @@
 """A problem as checked UFL."""
 
 from collections.abc import Callable, Mapping
+from itertools import chain, repeat
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, extract_type
 
 from firegoee import _checks
 from firegoee._errors import InputError
@@ -14,11 +16,14 @@ from firegoee._problem.calling import call
 from firegoee._problem.controls import Control
 from firegoee._problem.meshes import Markers, tags_on
 from firegoee._problem.symbols import Symbols
-from firegoee._types import FiniteElement, State
+from firegoee._types import Expr, FiniteElement, State
 
 
 class Definition:
-    """The core of a `Problem`. Its forms are functionals of `symbols`."""
+    """The core of a `Problem`. Its forms are functionals of `symbols`.
+
+    `differential` marks the components that have a time derivative.
+    """
 
     def __init__(
         self,
@@ -32,6 +37,7 @@ class Definition:
         control: Control,
         element: FiniteElement,
         capacity: Any,
+        storage: Callable[..., Any] | None,
     ) -> None:
         self.mesh, self.control = mesh, control
         self.symbols = symbols = Symbols(mesh, element, control)
@@ -40,14 +46,21 @@ class Definition:
         self.terminal_cost = None
         if terminal_cost is not None:
             self.terminal_cost = forms.functional(terminal_cost, "terminal_cost", symbols)
+        self.capacity = self._capacities(capacity)
+        self.storage = None if storage is None else forms.storage(storage, symbols)
+        self.differential = self.with_time_derivative()
+        if not self.differential.any():
+            raise InputError(
+                "The capacity must be positive for some component, and its storage not zero: "
+                "with neither, nothing changes over time."
+            )
         self.initial = self.checked_state(initial, "The initial state")
         self.dirichlet = self._conditions(dirichlet)
-        self.capacity = self._capacities(capacity)
         self._check_control()
 
     def checked_state(self, state: Any, name: str) -> State:
         if isinstance(state, firedrake.Function) and state.ufl_element().family() != "Real":
-            if state.ufl_shape != self.symbols.shape:
+            if state.ufl_shape != self.symbols.shape and not self._lacks_algebraic(state):
                 raise InputError(
                     f"{name} has shape {state.ufl_shape}; it must have the state's, "
                     f"{self.symbols.shape}."
@@ -55,7 +68,35 @@ class Definition:
             vocabulary.check_function(state, name)
             forms.check_data(state, name, self.symbols)
             return state
-        return forms.expression(state, name, self.symbols.shape, self.symbols)
+        state = forms.per_component(state, self.symbols)
+        if isinstance(state, list):
+            is_algebraic = chain(~self.differential, repeat(False))
+            state = [0 if e is None and a else e for e, a in zip(state, is_algebraic, strict=False)]
+        state = forms.expression(state, name, None, self.symbols)
+        return forms.expression(self.padded(state), name, self.symbols.shape, self.symbols)
+
+    def _lacks_algebraic(self, state: Expr) -> bool:
+        shapes = [(count := self.differential.sum(),), *[()] * int(count == 1)]
+        return not self.differential.all() and state.ufl_shape in shapes
+
+    def padded(self, state: Expr) -> Expr:
+        """A state that leaves out the algebraic components, with zeros for them."""
+        if not self._lacks_algebraic(state):
+            return state
+        entries = iter(state if state.ufl_shape else [state])
+        return ufl.as_vector([next(entries) if own else 0 for own in self.differential])
+
+    def stored(self, state: Expr) -> Expr:
+        """H of any expression."""
+        if self.storage is None:
+            return state
+        parts = zip(self.symbols.states, self.symbols.separated(state), strict=True)
+        return ufl.replace(self.storage, dict(parts))
+
+    def with_time_derivative(self) -> np.ndarray:
+        """Which components have one, at the Constants' present values."""
+        nonzero = np.any([_nonzero(weight) for weight in self.capacity.values()], axis=0)
+        return nonzero if self.storage is None else nonzero & _nonzero(self.storage)
 
     def _conditions(self, dirichlet: Mapping[Any, Any]) -> list[tuple[Markers, int, Any]]:
         """(markers, component, scalar expression) for every constrained component."""
@@ -67,11 +108,11 @@ class Definition:
             markers = tags_on(self.mesh, "facet", key, "`dirichlet`")
             if callable(value) and not isinstance(value, ufl.core.expr.Expr):
                 value = call(value, f"dirichlet[{key!r}]", "t", symbols.t)
-            free = set()
-            if isinstance(value, list | tuple):
+            free, value = set(), forms.per_component(value, symbols)
+            if isinstance(value, list):
                 free = {i for i, entry in enumerate(value) if entry is None}
                 value = [0 if entry is None else entry for entry in value]
-            value = forms.expression(value, name, symbols.shape, symbols, timed=True)
+            value = forms.expression(value, name, symbols.shape, symbols, [symbols.t])
             conditions += [
                 (markers, i, value[i] if symbols.shape else value)
                 for i in range(symbols.components)
@@ -84,7 +125,10 @@ class Definition:
         for key, value in capacity.items() if isinstance(capacity, Mapping) else [(None, capacity)]:
             markers = tags_on(self.mesh, "cell", key, "`capacity`")
             by_markers[markers] = forms.expression(
-                value, "The capacity", self.symbols.shape, self.symbols
+                forms.per_component(value, self.symbols),
+                "The capacity",
+                self.symbols.shape,
+                self.symbols,
             )
         return by_markers
 
@@ -119,3 +163,20 @@ class Definition:
                 "The forms use the control on facets only, but it is Distributed over cells. "
                 "Pass control=Boundary()."
             )
+
+
+def _nonzero(expression: Expr) -> np.ndarray:
+    """Which entries are not zero as they are written, or by the values of their Constants."""
+    values = {
+        constant: ufl.as_tensor(np.reshape(constant.values(), constant.ufl_shape).tolist())
+        if constant.ufl_shape
+        else ufl.as_ufl(float(constant))
+        for constant in extract_type(expression, firedrake.Constant)
+        if not constant.values().all()
+    }
+    try:
+        expression = expand_derivatives(ufl.replace(expression, values))
+        entries = expression if expression.ufl_shape else [expression]
+        return np.array([not isinstance(expand_indices(e), ufl.classes.Zero) for e in entries])
+    except (ValueError, ZeroDivisionError):  # what UFL cannot simplify is no plain zero
+        return np.ones(expression.ufl_shape or 1, dtype=bool)

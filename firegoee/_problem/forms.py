@@ -1,12 +1,17 @@
 """The user's functions as checked UFL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+    extract_type,
+)
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.domain import extract_domains
@@ -40,15 +45,21 @@ def functional(function: Callable[..., Any], name: str, symbols: Symbols) -> ufl
     _check_rank(form, name, (given["v"],) if "v" in signature else ())
     own = {"x": symbols.x, "u": symbols.u, "v": symbols.adjoint}
     form = ufl.replace(form, {given[key]: symbol for key, symbol in own.items()})
+    if len(symbols.groups) > 1:  # derivatives must act on the groups' coefficients
+        form = remove_complex_nodes(expand_derivatives(form))
     check_data(form, name, symbols)
     return normalised(restricted(form, name, symbols), name, symbols)
 
 
 @nesting_checked("An expression")
 def expression(
-    value: Any, name: str, shape: tuple[int, ...], symbols: Symbols, timed: bool = False
+    value: Any,
+    name: str,
+    shape: tuple[int, ...] | None,
+    symbols: Symbols,
+    given: Collection[Any] = (),
 ) -> Any:
-    """A number, sequence or UFL expression as UFL of the given shape; scalars are repeated."""
+    """A number, sequence or expression of the `given` symbols as UFL; scalars fill the shape."""
     value = _plain(value)
     try:
         if isinstance(value, list | tuple | np.ndarray):
@@ -58,10 +69,10 @@ def expression(
         raise InputError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
     if not isinstance(value, ufl.core.expr.Expr):
         raise InputError(f"{name} must be an expression, not a form. Leave out the measure.")
-    vocabulary.check_pointwise(value, name, [symbols.t] * timed)
+    vocabulary.check_pointwise(value, name, given)
     if shape and not value.ufl_shape:
         value = ufl.as_vector([value] * shape[0])
-    if value.ufl_shape != shape:
+    if shape is not None and value.ufl_shape != shape:
         raise InputError(
             f"{name} has shape {value.ufl_shape}; it must have shape {shape}. "
             "Give one entry per component; for values at nodes, give a Function."
@@ -69,6 +80,42 @@ def expression(
     _check_domains(extract_domains(value), name, symbols)
     check_data(value, name, symbols)
     return value
+
+
+@nesting_checked("`storage`")
+def storage(function: Callable[..., Any], symbols: Symbols) -> Any:
+    """The user's H as an expression of the state."""
+    x = Symbol(symbols.space(symbols.element))
+    value = call(function, "storage", "x", x)
+    value = expression(per_component(value, symbols), "`storage`", None, symbols, given=[x])
+    if value.ufl_shape != symbols.shape:
+        raise InputError(
+            f"`storage` has shape {value.ufl_shape}; it must have the state's, {symbols.shape}."
+        )
+    value = remove_complex_nodes(expand_derivatives(value))
+    if any(x in extract_coefficients(each) for each in extract_type(value, ufl.classes.Grad)):
+        raise InputError(
+            "`storage` cannot use derivatives of the state. Give such a derivative an algebraic "
+            "component of its own."
+        )
+    return ufl.replace(value, {x: symbols.x})
+
+
+def per_component(value: Any, symbols: Symbols) -> Any:
+    """A sequence with its nested entries spread out. It may have one per part of the element."""
+    if not isinstance(value, list | tuple):
+        return value
+    widths = [part.reference_value_size for part in symbols.element.sub_elements]
+    if len(widths) != len(value):
+        widths = [1] * len(value)
+    entries = []
+    for entry, width in zip(value, widths, strict=True):
+        is_vector = isinstance(entry, ufl.core.expr.Expr) and len(entry.ufl_shape) == 1
+        is_nested = is_vector or (
+            isinstance(entry, list | tuple | np.ndarray) and np.iterable(entry)
+        )
+        entries += list(entry) if is_nested else [entry] * width
+    return entries
 
 
 def _plain(value: Any) -> Any:

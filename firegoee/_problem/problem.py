@@ -16,7 +16,7 @@ from firegoee._problem.meshes import check_mesh
 class Problem(Face[Definition], _checks.SetOnce):
     """Minimise the integral of `cost` over time, plus `terminal_cost`, subject to
 
-        (capacity * dx/dt, v) + dynamics(t, x, u, v) = 0   for all v.
+        (capacity * d storage(x) / dt, v) + dynamics(t, x, u, v) = 0   for all v.
 
     Parameters
     ----------
@@ -26,16 +26,22 @@ class Problem(Face[Definition], _checks.SetOnce):
         Functions of `(t, x, u, v)`, `(t, x, u)` and `(x)` that return UFL forms.
     initial
         A number, UFL expression or `Function`. A `Function` may be on any mesh of the domain.
+        Algebraic components may be None, or left out.
     dirichlet
         Boundary tag or name -> number, expression or function of `t`. For a system, a sequence
-        gives one value per component, and None leaves one free. Later entries win on overlaps.
+        gives one value per component, or per part of a mixed element, and None leaves one free.
+        Later entries win on overlaps.
     control
         `Distributed` (the default), `Boundary` or `Actuators`.
     element
-        The state's element: P1 (the default), or a vector or mixed element of P1.
+        The state's element: P1 (the default) or P2, or a vector or mixed element of them.
     capacity
         A positive weight on the time derivative: a number, an expression (a vector for one
-        weight per component), or a mapping from cell tags to those.
+        weight per component), or a mapping from cell tags to those. A component whose weight is
+        zero everywhere is algebraic. If it is fixed only up to a constant, its mean is zero.
+    storage
+        A function of `x` that returns what is stored, such as an enthalpy; by default `x` itself.
+        It must increase with `x`.
     """
 
     _fixed = "mesh", "dynamics", "cost", "terminal_cost", "control"
@@ -53,6 +59,7 @@ class Problem(Face[Definition], _checks.SetOnce):
         terminal_cost: Callable[..., ufl.Form] | None = None,
         element: Any = None,
         capacity: Any = 1,
+        storage: Callable[..., Any] | None = None,
     ) -> None:
         check_mesh(mesh)
         control = Distributed() if control is None else control
@@ -74,4 +81,5 @@ class Problem(Face[Definition], _checks.SetOnce):
             control=core(control),
             element=element,
             capacity=capacity,
+            storage=storage,
         )

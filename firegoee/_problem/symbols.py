@@ -1,13 +1,15 @@
 """The UFL symbols with which the user's functions are called."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import finat.ufl
 import firedrake
 import ufl
 
-from firegoee._errors import InputError
 from firegoee._problem.controls import Control
+from firegoee._problem.elements import by_degree, degrees_of, lagrange
+from firegoee._types import Expr, FiniteElement
 
 
 class Symbol(ufl.Coefficient):
@@ -38,61 +40,72 @@ class FunctionSymbol(Symbol, firedrake.Function):
         raise AttributeError(f"a UFL symbol has no attribute {name!r}")
 
 
+class Variables(NamedTuple):
+    """The coefficients that a form is differentiated by, and the elements that enrich them."""
+
+    fields: tuple[Expr, ...]
+    enriched: tuple[FiniteElement, ...]
+
+
 class Symbols:
     """Time `t`, state `x`, control `u` and adjoint `adjoint`. They hold no values.
 
-    A mixed state is stored as one P1 vector; `element` is the one the user sees.
+    `element` is the one that the user sees. For the kernels, `x` is made of `states`: one
+    coefficient for the components of each degree. So is the adjoint, of `adjoints`.
     """
 
     def __init__(self, mesh: firedrake.MeshGeometry, element: Any, control: Control) -> None:
         self.mesh = mesh
-        self.element = self.lagrange(()) if element is None else _checked(element, mesh)
+        element = element.ufl_element() if hasattr(element, "ufl_element") else element
+        self.element = self.lagrange(()) if element is None else element
+        self.degrees = degrees_of(self.element, mesh.ufl_cell())
+        self.degree, self.components = max(self.degrees), len(self.degrees)
+        self.groups = by_degree(self.degrees)
         self.shape: tuple[int, ...] = self.space(self.element).value_shape
-        self.components = self.shape[0] if self.shape else 1
         self.has_actuators = control.kind == "Actuators"
         self.on_boundary = control.kind == "Boundary"
         self.t = Time(self.space(finat.ufl.FiniteElement("Real", mesh.ufl_cell(), 0)))
-        self.x = self.coefficient(self.lagrange(self.shape))
+        self.states = tuple(map(self.coefficient, self.elements()))
         self.u = self.coefficient(self.lagrange(control.shape, 0 if self.has_actuators else 1))
-        self.adjoint = self.coefficient(self.lagrange(self.shape))
-        self.fields = (self.x, self.u, self.adjoint)
-        self.directions = tuple(self.coefficient(field.ufl_element()) for field in self.fields)
+        self.adjoints = tuple(map(self.coefficient, self.elements()))
+        self.x, self.adjoint = self.joined(self.states), self.joined(self.adjoints)
+        self.fields = (*self.states, self.u, *self.adjoints)
+        finer = self.lagrange(control.shape, 0 if self.has_actuators else 2)
+        self.variables = Variables(self.fields, (*self.elements(1), finer, *self.elements(1)))
 
-    def lagrange(self, shape: tuple[int, ...], degree: int = 1) -> Any:
-        family = "Lagrange" if degree else "DG"
-        scalar = finat.ufl.FiniteElement(family, self.mesh.ufl_cell(), degree)
-        return finat.ufl.VectorElement(scalar, dim=shape[0]) if shape else scalar
+    def elements(self, raised: int = 0) -> list[FiniteElement]:
+        """Of each group."""
+        return [
+            self.lagrange(self.shape and (len(components),), degree + raised)
+            for degree, components in self.groups.items()
+        ]
 
-    def space(self, element: Any) -> ufl.FunctionSpace:
+    def joined(self, parts: Sequence[Expr]) -> Expr:
+        """A state from an expression for each group."""
+        if len(parts) == 1:
+            return parts[0]
+        entries = {
+            component: part[i]
+            for part, components in zip(parts, self.groups.values(), strict=True)
+            for i, component in enumerate(components)
+        }
+        return ufl.as_vector([entries[i] for i in range(self.components)])
+
+    def separated(self, state: Expr) -> list[Expr]:
+        """The inverse of `joined`."""
+        if len(self.groups) == 1:
+            return [state]
+        return [ufl.as_vector([state[i] for i in group]) for group in self.groups.values()]
+
+    def lagrange(self, shape: tuple[int, ...], degree: int = 1) -> FiniteElement:
+        return lagrange(self.mesh.ufl_cell(), shape, degree)
+
+    def space(self, element: FiniteElement) -> ufl.FunctionSpace:
         if type(element) is finat.ufl.MixedElement:
             return ufl.FunctionSpace(
                 ufl.MeshSequence([self.mesh] * element.num_sub_elements), element
             )
         return ufl.FunctionSpace(self.mesh, element)
 
-    def coefficient(self, element: Any) -> ufl.Coefficient:
+    def coefficient(self, element: FiniteElement) -> ufl.Coefficient:
         return Symbol(self.space(element))
-
-
-def _checked(element: Any, mesh: firedrake.MeshGeometry) -> Any:
-    if hasattr(element, "ufl_element"):
-        element = element.ufl_element()
-    if not _is_p1(element, mesh.ufl_cell()):
-        raise InputError(
-            f"The state's element {element} is not supported. Use P1 on the mesh's cells: "
-            'FiniteElement("CG", mesh.ufl_cell(), 1), or a VectorElement or MixedElement of it.'
-        )
-    return element
-
-
-def _is_p1(element: Any, cell: ufl.Cell) -> bool:
-    if type(element) in (finat.ufl.MixedElement, finat.ufl.VectorElement):
-        parts = element.sub_elements
-        return all(
-            type(part) is not finat.ufl.MixedElement and _is_p1(part, cell) for part in parts
-        )
-    return (
-        type(element) is finat.ufl.FiniteElement
-        and (element.family(), element.degree(), element.cell) == ("Lagrange", 1, cell)
-        and element.variant() in (None, "equispaced", "spectral")
-    )

@@ -188,7 +188,7 @@ _KINKS = (
 )
 
 
-def kinks(form: ufl.Form, unknowns: dict[str, Any]) -> list[str]:
+def kinks(form: ufl.Form, unknowns: dict[str, Collection[Any]]) -> list[str]:
     """The operations on the unknowns that are not twice differentiable everywhere, in words."""
     found = []
     for integral in form.integrals():
@@ -203,5 +203,5 @@ def kinks(form: ufl.Form, unknowns: dict[str, Any]) -> list[str]:
                 )
             if kind:
                 inside = set(unique_pre_traversal(node))
-                found += [f"{kind} of {key}" for key, value in unknowns.items() if value in inside]
+                found += [f"{kind} of {key}" for key, own in unknowns.items() if inside & set(own)]
     return list(dict.fromkeys(found))

@@ -8,10 +8,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.overlap import interpolate
 from firegoee._mpc.run import WholeStep
 from firegoee._storage.files import write_atomically
 
-_CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK's line, triangle and tetrahedron
+_CELL_TYPES = {1: (3, 5, 10), 2: (21, 22, 24)}  # by degree: line, triangle and tetrahedron
+_EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)])  # in VTK's order
 
 Entry = tuple[str, float, str]  # series, time, file
 
@@ -58,9 +60,18 @@ def write_collections(folder: Path, frames: list[Entry]) -> None:
 
 
 def _vtu(mesh: Mesh, on_points: dict[str, np.ndarray], on_cells: dict[str, np.ndarray]) -> bytes:
-    points, cells = len(mesh.points), mesh.cells.copy()
+    nodes, cells = mesh.nodes_for(on_points["state"]), mesh.cells.copy()
     inverted = np.linalg.det(mesh.corners[:, 1:] - mesh.corners[:, :1]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
+    if nodes.degree == 2:
+        edges = np.sort(cells[:, _EDGES[: nodes.cells.shape[1] - cells.shape[1]]], axis=2)
+        cells = np.hstack([cells, nodes.numbers(edges)])
+    on_points = {
+        name: np.broadcast_to(rows, (nodes.count, rows.shape[1]))
+        if len(rows) == 1
+        else interpolate(rows, mesh, mesh, nodes.degree)
+        for name, rows in on_points.items()
+    }
     root = ElementTree.Element(
         "VTKFile",
         type="UnstructuredGrid",
@@ -71,17 +82,17 @@ def _vtu(mesh: Mesh, on_points: dict[str, np.ndarray], on_cells: dict[str, np.nd
     piece = ElementTree.SubElement(
         ElementTree.SubElement(root, "UnstructuredGrid"),
         "Piece",
-        NumberOfPoints=str(points),
+        NumberOfPoints=str(nodes.count),
         NumberOfCells=str(len(cells)),
     )
     sections = {
-        "Points": {"points": np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension)))},
+        "Points": {"points": np.pad(nodes.points, ((0, 0), (0, 3 - mesh.dimension)))},
         "Cells": {
             "connectivity": cells.ravel(),
             "offsets": cells.shape[1] * np.arange(1, len(cells) + 1),
-            "types": np.full(len(cells), _CELL_TYPES[mesh.dimension]),
+            "types": np.full(len(cells), _CELL_TYPES[nodes.degree][mesh.dimension - 1]),
         },
-        "PointData": {k: np.broadcast_to(v, (points, v.shape[1])) for k, v in on_points.items()},
+        "PointData": on_points,
         "CellData": on_cells,
     }
     for title, arrays in sections.items():

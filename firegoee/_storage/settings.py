@@ -31,6 +31,8 @@ def describe(controller: Planner, plant: Simulator) -> dict[str, Any]:
         "starting grid": digest(coarsest.times, coarsest.vertices, coarsest.base.mesh.fingerprint),
         "plant mesh": plant.link.mesh.fingerprint,
         "plant substeps": plant.substeps,
+        "time_degree": coarsest.scheme.degree,
+        "plant time_degree": plant.scheme.degree,
     }
     if isinstance(controller.task.goal, Goal):
         form = model_of(controller.task.problem).goal_term(controller.task.goal).compiled.written
@@ -74,6 +76,8 @@ def _parts(problem: Definition) -> dict[str, str]:
             *control.upper,
         ],
     }
+    if problem.storage is not None:
+        parts["storage"] = [problem.storage]
     return {"mesh": link(problem.mesh).mesh.fingerprint} | {
         name: _fingerprint(problem, items) for name, items in parts.items()
     }
@@ -95,7 +99,8 @@ def _fingerprint(problem: Definition, items: list[Any]) -> str:
 
 
 def upgraded(saved: dict[str, Any], version: int, wanted: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 names the paper's rule whether that was asked for or was the default."""
+    """Format 1 has no time degrees, and names the paper's rule even where that was the default."""
+    saved = {"time_degree": 0, "plant time_degree": 0} | saved
     paper = {name: _plain(part) for name, part in vars(Alternating()).items()}
     if version == 1 and wanted["choose"] is None and paper.items() <= saved.items():
         return saved | dict.fromkeys(paper)

@@ -39,6 +39,8 @@ def encode(whole: WholeStep) -> bytes:
             group = file.create_group(f"plan/intervals/{i}")
             group.attrs["mesh"] = _write_mesh(file, fields.mesh)
             _write(group, **{name: getattr(fields, name) for name in _FIELDS})
+            if fields.inner is not None:
+                _write(group, inner=fields.inner)
             _write(group, cell_indicators=plan.indicators.cells[i], cell_sizes=plan.sizes.cells[i])
         if motion is not None:
             group = file.create_group("plant")
@@ -84,7 +86,8 @@ def decode(data: bytes) -> WholeStep:
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
         fields = {
-            i: Fields(meshes[g.attrs["mesh"]], *_read(g, _FIELDS)) for i, g in enumerate(groups)
+            i: Fields(meshes[g.attrs["mesh"]], *_read(g, _FIELDS + ("inner",) * ("inner" in g)))
+            for i, g in enumerate(groups)
         }
         indicators = _read_errors(plan, groups, "indicators")
         is_assessed = file.attrs["format"] >= 2

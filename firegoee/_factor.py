@@ -1,4 +1,4 @@
-"""The sparse factorisation of one interval's matrix."""
+"""The factorisation of a sparse matrix on one rank."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 Solve = Callable[[np.ndarray], np.ndarray]
+
+_SMALL = 300  # rows; below this no ordering matters
 
 
 class Singular(ArithmeticError):
@@ -49,15 +51,34 @@ def _factorised(matrix: sparse.csr_array, block: int) -> Solve:
     """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least."""
     if not np.isfinite(matrix.data).all():
         raise Singular
-    with suppress(RuntimeError), np.errstate(all="ignore"):
-        solve = _by_blocks(matrix, block) if block > 1 else symmetric_lu(matrix).solve
-        rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
-        if np.linalg.norm(matrix @ solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
-            return solve
-    try:
-        return splu(matrix.tocsc()).solve
-    except RuntimeError:
-        raise Singular from None
+    if matrix.diagonal().all():
+        with suppress(RuntimeError), np.errstate(all="ignore"):
+            solve = _by_blocks(matrix, block) if block > 1 else symmetric_lu(matrix).solve
+            rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
+            if np.linalg.norm(matrix @ solve(rhs) - rhs) <= 1e-10 * np.linalg.norm(rhs):
+                return solve
+    return pivoted(matrix)
+
+
+def pivoted(matrix: sparse.csr_array) -> Solve:
+    """MUMPS keeps a good ordering while it pivots, which SuperLU cannot."""
+    if matrix.shape[0] < _SMALL:
+        try:
+            return splu(matrix.tocsc()).solve
+        except RuntimeError:
+            raise Singular from None
+    matrix.sort_indices()
+    operator = PETSc.Mat().createAIJ(matrix.shape, csr=_arrays(matrix), comm=PETSc.COMM_SELF)
+    for extra_room in (40, 200, 1000):  # per cent, for the pivots that it delays
+        lu = _lu(operator)
+        lu.setFactorSolverType("mumps")
+        lu.setFactorSetUpSolverType()
+        lu.getFactorMatrix().setMumpsIcntl(7, 6)  # an ordering that copes with dense rows
+        lu.getFactorMatrix().setMumpsIcntl(14, extra_room)
+        lu.setUp()
+        if not lu.getFailedReason():
+            return _as_function(lu)
+    raise Singular
 
 
 def symmetric_lu(matrix: sparse.csr_array) -> SuperLU:
@@ -76,14 +97,25 @@ def _by_blocks(matrix: sparse.csr_array, block: int) -> Solve:
     """PETSc's block LU, whose solves take a quarter of the time of SuperLU's."""
     blocks = matrix.tobsr((block, block))
     blocks.sort_indices()
-    arrays = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data
-    operator = PETSc.Mat().createBAIJ(matrix.shape, block, csr=arrays, comm=PETSc.COMM_SELF)
+    lu = _lu(PETSc.Mat().createBAIJ(matrix.shape, block, csr=_arrays(blocks), comm=PETSc.COMM_SELF))
+    lu.setFactorOrdering("amd")
+    lu.setUp()
+    return _as_function(lu)
+
+
+def _arrays(matrix: sparse.csr_array | sparse.bsr_array) -> tuple[np.ndarray, ...]:
+    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+
+
+def _lu(operator: PETSc.Mat) -> PETSc.PC:
     lu = PETSc.PC().create(PETSc.COMM_SELF)
     lu.setOperators(operator)
     lu.setType("lu")
-    lu.setFactorOrdering("amd")
-    lu.setUp()
-    source, result = np.zeros((2, matrix.shape[0]))
+    return lu
+
+
+def _as_function(lu: PETSc.PC) -> Solve:
+    source, result = np.zeros((2, lu.getOperators()[0].size[0]))
     vectors = [PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF) for a in (source, result)]
 
     def solve(rhs: np.ndarray) -> np.ndarray:

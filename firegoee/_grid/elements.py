@@ -3,11 +3,11 @@
 from functools import cache
 from typing import Any
 
-import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
 
-from firegoee._grid.simplices import quadratic_nodes
+from firegoee._grid import nodes
+from firegoee._problem.elements import lagrange
 
 
 def nodes_of(element: Any) -> np.ndarray:
@@ -19,8 +19,11 @@ def nodes_of(element: Any) -> np.ndarray:
 
 
 @cache
-def quadratic_order(dimension: int) -> np.ndarray:
-    """For each P2 basis function, its place in the list of a cell's vertices and then edges."""
+def kernel_order(dimension: int, degree: int) -> np.ndarray:
+    """For each of Firedrake's basis functions on a cell, the place of its node among ours."""
+    if not degree:
+        return np.zeros(1, dtype=int)
     cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
-    nodes = nodes_of(create_element(finat.ufl.FiniteElement("Lagrange", cell, 2)))
-    return np.abs(nodes[:, None] - quadratic_nodes(dimension + 1)).sum(axis=2).argmin(axis=1)
+    theirs = nodes_of(create_element(lagrange(cell, (), degree)))
+    ours = nodes.coordinates(dimension + 1, degree)
+    return np.abs(theirs[:, None] - ours).sum(axis=2).argmin(axis=1)

@@ -1,0 +1,177 @@
+"""Inner products of functions on two meshes, integrated over their common refinement."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from scipy import sparse
+
+from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.kernels import Kernel, Patch, compile_form
+from firegoee._assembly.layout import Group, Layout
+from firegoee._grid import nodes, simplices
+from firegoee._grid.elements import kernel_order, nodes_of
+from firegoee._grid.mesh import Mesh
+from firegoee._grid.overlap import Overlap, overlap
+from firegoee._problem.meshes import Markers
+from firegoee._problem.symbols import Symbols
+from firegoee._types import Expr
+
+
+class Moments(NamedTuple):
+    """Integrals against the Lagrange functions of some pieces of `mesh`.
+
+    `tensors` has axes for the piece, the function's node, the component and the integrand.
+    """
+
+    mesh: Mesh
+    pieces: Overlap
+    nodes: np.ndarray
+    tensors: np.ndarray
+
+    def tested(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """The same against a group's functions: the positions, and the tensors."""
+        cells = self.pieces.first_cells
+        positions = group.positions(cells)
+        used = (positions[..., 0] >= 0).any(axis=0)
+        inside = self.nodes @ self.mesh.barycentric(cells, self.pieces.corners)
+        functions = nodes.basis(inside, group.degree)[..., used].transpose(0, 2, 1)
+        tensors = self.tensors[:, :, group.components].reshape(len(cells), len(self.nodes), -1)
+        positions = positions[:, used]
+        return positions, (functions @ tensors).reshape(*positions.shape, -1)
+
+
+class Product:
+    """Kernels for `(weight * stored(f), test function)`, with several kinds of f.
+
+    The test functions have one degree more than the state.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        weights: Mapping[Markers, Expr],
+        stored: Callable[[Expr], Expr] = lambda f: f,
+    ) -> None:
+        self.symbols, self.weights, self._stored = symbols, weights, stored
+        self._by_degree: dict[int, tuple[list[Kernel], Expr, np.ndarray]] = {}
+
+    def form(self, f: Expr, test: Expr = None) -> ufl.Form:
+        symbols, f = self.symbols, self._stored(f)
+        if test is None:
+            element = symbols.lagrange(symbols.shape, symbols.degree + 1)
+            test = ufl.TestFunction(symbols.space(element))
+        return sum(
+            ufl.inner(ufl.elem_mult(weight, f) if f.ufl_shape else weight * f, test)
+            * ufl.dx(markers or "everywhere", domain=symbols.mesh)
+            for markers, weight in self.weights.items()
+        )
+
+    @cached_property
+    def against_basis(self) -> list[Kernel]:
+        symbols = self.symbols
+        trial = ufl.TrialFunction(symbols.space(symbols.lagrange((), symbols.degree)))
+        return compile_form(self.form(trial))
+
+    def against_polynomial(self, degree: int) -> tuple[list[Kernel], Expr, np.ndarray]:
+        """The kernels, the symbol that stands for the polynomial, and its nodes."""
+        if degree not in self._by_degree:
+            element = self.symbols.lagrange(self.symbols.shape, degree)
+            f = self.symbols.coefficient(element)
+            kernels = compile_form(self.form(f))
+            self._by_degree[degree] = kernels, f, nodes_of(create_element(element))
+        return self._by_degree[degree]
+
+    def moments(
+        self,
+        kernels: list[Kernel],
+        mesh: Mesh,
+        source: Mesh,
+        values: Callable[[Patch, Overlap, Any], np.ndarray],
+    ) -> Iterator[Moments]:
+        """Run kernels on the pieces that the two meshes share."""
+        everywhere, local = overlap(mesh, source), _kernel_nodes(mesh, self.symbols.degree + 1)
+        for kernel in kernels:
+            chosen = mesh.cell_mask(kernel.markers)[everywhere.first_cells]
+            pieces = Overlap(*(part[chosen] for part in everywhere))
+            cells = pieces.first_cells[:, None]
+            patch = Patch(mesh, cells, np.zeros_like(cells), pieces.corners)
+            tensors = kernel(patch, lambda terminal: values(patch, pieces, terminal))  # noqa: B023
+            shape = len(cells), len(local), self.symbols.components, -1
+            yield Moments(mesh, pieces, local, tensors.reshape(shape))
+
+    def of_basis(self, data: Coefficients, mesh: Mesh, source: Mesh) -> Iterator[Moments]:
+        return self.moments(self.against_basis, mesh, source, lambda p, _, f: data.on(p, f))
+
+
+def _kernel_nodes(mesh: Mesh, degree: int) -> np.ndarray:
+    return nodes.coordinates(mesh.dimension + 1, degree)[kernel_order(mesh.dimension, degree)]
+
+
+class Coupling:
+    """Matrices that test a vector on one mesh with another's functions, and its enriched ones."""
+
+    def __init__(self, matrix: sparse.csr_array, enriched: sparse.csr_array) -> None:
+        self.matrix, self.enriched, self.transposed = matrix, enriched, matrix.T
+
+
+def weighted_coupling(
+    product: Product, data: Coefficients, layout: Layout, source: Layout
+) -> Coupling:
+    """For a state. It is exact."""
+    local = _kernel_nodes(source.mesh, source.degree)
+
+    def functions(group: Group, pieces: Overlap) -> np.ndarray:
+        inside = local @ source.mesh.barycentric(pieces.second_cells, pieces.corners)
+        return nodes.basis(inside, group.degree)
+
+    return _assembled(layout, source, product.of_basis(data, layout.mesh, source.mesh), functions)
+
+
+def moment_coupling(layout: Layout, source: Layout) -> Coupling:
+    """For a function that is known by its integrals against a broken layout's functions.
+
+    It tests the polynomial with those integrals, and so keeps the function's total.
+    """
+    mesh, vertices = layout.mesh, layout.mesh.dimension + 1
+    pieces, local = overlap(mesh, source.mesh), nodes.coordinates(vertices, source.degree)
+    shares = simplices.volumes(pieces.corners) / source.mesh.volumes[pieces.second_cells]
+    mass = np.repeat(nodes.mass_matrix(vertices, source.degree)[:, None], layout.width, axis=1)
+
+    def functions(group: Group, pieces: Overlap) -> np.ndarray:
+        inside = local @ source.mesh.barycentric(pieces.second_cells, pieces.corners)
+        dual = np.linalg.inv(nodes.mass_matrix(vertices, group.degree))
+        return nodes.basis(inside, group.degree) @ dual
+
+    moments = Moments(mesh, pieces, local, np.multiply.outer(shares, mass))
+    return _assembled(layout, source, [moments], functions)
+
+
+def _assembled(
+    layout: Layout,
+    source: Layout,
+    parts: Iterable[Moments],
+    functions: Callable[[Group, Overlap], np.ndarray],
+) -> Coupling:
+    """`functions` gives a source's functions in terms of the moments' integrands."""
+    tests = layout, layout.enriched
+    found: list[list[sparse.csr_array]] = [[], []]
+    for moments in parts:
+        for i, group in enumerate(source.groups):
+            trial = functions(group, moments.pieces)
+            columns = group.positions(moments.pieces.second_cells).transpose(0, 2, 1)[:, None]
+            for test, matrices in zip(tests, found, strict=True):
+                rows, tensors = moments.tested(test.groups[i])
+                values = tensors.reshape(len(trial), -1, trial.shape[1]) @ trial
+                positions = tuple(map(np.ravel, np.broadcast_arrays(rows[..., None], columns)))
+                shape = test.size, source.size
+                matrices.append(sparse.csr_array((values.ravel(), positions), shape=shape))
+    return Coupling(
+        *(
+            sum(matrices[1:], matrices[0]) if matrices else sparse.csr_array((t.size, source.size))
+            for t, matrices in zip(tests, found, strict=True)
+        )
+    )

@@ -1,0 +1,108 @@
+"""The state at the start of a grid."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+
+from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
+from firegoee._assembly.couplings import Moments, Product
+from firegoee._assembly.kernels import Kernel, Patch, compile_form
+from firegoee._assembly.layout import Layout
+from firegoee._errors import InputError
+from firegoee._grid.mesh import Mesh
+from firegoee._grid.overlap import Overlap
+from firegoee._problem.definition import Definition
+from firegoee._problem.polynomials import quadrature_error
+from firegoee._types import State
+
+
+class InitialState:
+    """A state that stays on its own mesh; grids see only its inner products.
+
+    `stored` makes those that the first step needs, and `plain` those of the state itself.
+    """
+
+    def __init__(
+        self, problem: Definition, stored: Product, plain: Product, data: Coefficients, state: State
+    ) -> None:
+        self._stored, self._plain, self._data = stored, plain, data
+        if isinstance(state, firedrake.Function) and not is_uniform(state):
+            state = Piecewise.from_function(state)
+            if state.values.shape[2] < problem.symbols.components:
+                state = state.padded(problem.differential)
+        self._state = state
+        self._last: tuple[Layout, list[np.ndarray]] | None = None
+        self._kernels: dict[Product, list[Kernel]] = {}
+        self._inexact = ufl.Form([])
+        if not isinstance(state, Piecewise):
+            form = stored.form(state)
+            self._data = Coefficients([form, state, *plain.weights.values()], problem.mesh)
+            self._inexact = quadrature_error(form)
+        self.is_exact = not self._inexact.integrals()
+
+    def tested(self, layout: Layout) -> list[np.ndarray]:
+        """What the state stores, tested with the layout's functions and with the enriched ones."""
+        if self._last is None or self._last[0] is not layout:
+            parts = list(self._moments(self._stored, layout.mesh))
+            self._last = layout, [_summed(parts, each) for each in (layout, layout.enriched)]
+        return self._last[1]
+
+    def load(self, layout: Layout) -> np.ndarray:
+        """The right-hand side of the state's projection."""
+        return _summed(self._moments(self._plain, layout.mesh), layout)
+
+    def roughly(self, mesh: Mesh) -> np.ndarray:
+        """Local means at the mesh's vertices, to start an iteration from."""
+        hats = Layout.of(mesh, [1] * self._plain.symbols.components)
+        return hats.rows(
+            self.load(hats) / _summed(self._plain.of_basis(self._data, mesh, mesh), hats)
+        )
+
+    @cached_property
+    def _error_kernels(self) -> list[Kernel]:
+        return compile_form(self._inexact)
+
+    def quadrature_error(self, layout: Layout, weights: np.ndarray) -> np.ndarray:
+        """For each cell, what a finer rule adds to `tested`, applied to `weights`."""
+        total = np.zeros(len(layout.mesh.cells))
+        if not self.is_exact:
+            for moments in self._on_cells(self._stored, self._error_kernels, layout.mesh):
+                for rows, tensors in map(moments.tested, layout.groups):
+                    total[moments.pieces.first_cells] += (weights[rows] * tensors[..., 0]).sum(
+                        (1, 2)
+                    )
+        return total
+
+    def _on_cells(self, product: Product, kernels: list[Kernel], mesh: Mesh) -> Iterator[Moments]:
+        return product.moments(kernels, mesh, mesh, lambda p, _, f: self._data.on(p, f))
+
+    def _moments(self, product: Product, mesh: Mesh) -> Iterator[Moments]:
+        field = self._state
+        if not isinstance(field, Piecewise):
+            if product not in self._kernels:
+                self._kernels[product] = compile_form(product.form(field))
+            return self._on_cells(product, self._kernels[product], mesh)
+        kernels, symbol, nodes = product.against_polynomial(field.degree)
+
+        def values(patch: Patch, pieces: Overlap, terminal: Any) -> np.ndarray:
+            if terminal is symbol:
+                return field.at(pieces.second_cells, nodes @ patch.corners)
+            return self._data.on(patch, terminal)
+
+        return product.moments(kernels, mesh, field.mesh, values)
+
+
+def _summed(parts: Iterable[Moments], layout: Layout) -> np.ndarray:
+    total = np.zeros(layout.size)
+    for moments in parts:
+        for rows, tensors in map(moments.tested, layout.groups):
+            total += np.bincount(rows.ravel(), tensors.sum(axis=3).ravel(), len(total))
+    if not np.isfinite(total).all():
+        raise InputError(
+            "The initial state, or what it stores, is NaN or infinite somewhere. Correct it."
+        )
+    return total

@@ -1,0 +1,119 @@
+"""Where the components of one field have their unknowns on a mesh."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from firegoee._grid.mesh import Mesh
+from firegoee._grid.overlap import interpolate
+from firegoee._problem.elements import by_degree
+
+
+class Group:
+    """Components of one degree. Their unknowns fill `span`, node by node.
+
+    `cells` has each cell's nodes, of which only the ones in `nodes` have unknowns.
+    """
+
+    def __init__(
+        self, degree: int, components: list[int], cells: np.ndarray, nodes: np.ndarray, start: int
+    ) -> None:
+        self.degree, self.components, self.cells, self.nodes = degree, components, cells, nodes
+        self.span = slice(start, start + len(nodes) * len(components))
+        self.table = np.full((cells.max() + 1, len(components)), -1, dtype=np.int32)
+        self.table[nodes] = np.arange(start, self.span.stop).reshape(-1, len(components))
+
+    def positions(self, cells: np.ndarray) -> np.ndarray:
+        """By cell, local node and component; -1 where there is no unknown."""
+        return self.table[self.cells[cells]]
+
+    def rows(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self.span].reshape(-1, len(self.components))
+
+
+class Layout:
+    """The groups' unknowns, and then `extras` single numbers, each a component of its own."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        groups: Iterable[tuple[int, list[int], np.ndarray, np.ndarray]],
+        extras: int = 0,
+    ) -> None:
+        self.mesh, self.extras, self.size = mesh, extras, 0
+        self.groups: list[Group] = []
+        for group in groups:
+            self.groups.append(Group(*group, self.size))
+            self.size = self.groups[-1].span.stop
+        self.size += extras
+        self.width = sum(len(group.components) for group in self.groups)
+        self.degree = max(group.degree for group in self.groups)
+
+    @classmethod
+    def of(cls, mesh: Mesh, degrees: Sequence[int], extras: int = 0) -> "Layout":
+        groups = (
+            (p, components, mesh.nodes(p).cells, np.arange(mesh.nodes(p).count))
+            for p, components in by_degree(degrees).items()
+        )
+        return cls(mesh, groups, extras)
+
+    @classmethod
+    def on(cls, mesh: Mesh, degree: int, width: int, nodes: np.ndarray) -> "Layout":
+        """At some nodes only. Of degree zero there is one, which all cells share."""
+        cells = mesh.nodes(degree).cells if degree else np.zeros_like(mesh.cells[:, :1])
+        return cls(mesh, [(degree, list(range(width)), cells, nodes)])
+
+    @cached_property
+    def enriched(self) -> "Layout":
+        """The functions of one degree more that vanish at the vertices."""
+        vertices = len(self.mesh.points)
+        groups = (
+            (nodes.degree, group.components, nodes.cells, np.arange(vertices, nodes.count))
+            for group in self.groups
+            for nodes in [self.mesh.nodes(group.degree + 1)]
+        )
+        return Layout(self.mesh, groups)
+
+    @cached_property
+    def broken(self) -> "Layout":
+        """One degree more, and discontinuous."""
+        groups = (
+            (group.degree, group.components, nodes.reshape(group.cells.shape), nodes)
+            for group in self.enriched.groups
+            for nodes in [np.arange(group.cells.size)]
+        )
+        return Layout(self.mesh, groups)
+
+    @cached_property
+    def component(self) -> np.ndarray:
+        """Of each unknown."""
+        nodal = [np.tile(group.components, len(group.nodes)) for group in self.groups]
+        return np.concatenate([*nodal, self.width + np.arange(self.extras)])
+
+    @cached_property
+    def at_vertices(self) -> np.ndarray:
+        """Positions by vertex and component."""
+        positions = np.empty((len(self.mesh.points), self.width), dtype=int)
+        for group in self.groups:
+            positions[:, group.components] = group.table[: len(positions)]
+        return positions
+
+    def rows(self, vector: np.ndarray) -> np.ndarray:
+        """A row of components for each node of the highest degree."""
+        if len(self.groups) == 1:
+            return self.groups[0].rows(vector)
+        rows = np.empty((self.mesh.nodes(self.degree).count, self.width))
+        for group in self.groups:
+            values = group.rows(vector)
+            rows[:, group.components] = interpolate(values, self.mesh, self.mesh, self.degree)
+        return rows
+
+    def vector(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `rows`."""
+        parts = [rows[: len(group.nodes), group.components].ravel() for group in self.groups]
+        return np.concatenate([*parts, np.zeros(self.extras)])
+
+    def interpolated(self, rows: np.ndarray, source: Mesh) -> np.ndarray:
+        """The vector for rows of any degree on another mesh."""
+        return self.vector(interpolate(rows, source, self.mesh, self.degree))

@@ -1,0 +1,100 @@
+"""A space with everything of a model that is assembled on it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from firegoee._assembly import nodal
+from firegoee._assembly.couplings import Coupling, weighted_coupling
+from firegoee._assembly.space import Space, Support
+from firegoee._assembly.storage import Storage
+from firegoee._errors import InputError
+from firegoee._grid.mesh import Mesh
+
+if TYPE_CHECKING:
+    from firegoee._assembly.model import Model
+
+
+class ModelSpace(Space):
+    """`differential` marks the state's unknowns that have a time derivative."""
+
+    def __init__(self, model: "Model", mesh: Mesh) -> None:
+        support = Support(model.problem, mesh, model.compiled.control_regions)
+        super().__init__(model.layout(mesh), support)
+        self._model = model
+        self.storage = Storage(model.storage, self) if model.storage else None
+        self.differential = model.differential[self.layout.component]
+
+    @cached_property
+    def mass(self) -> Coupling:
+        """Tests the state's content."""
+        return self._model.coupling(self.mesh, self.mesh)
+
+    def content(self, x: np.ndarray) -> np.ndarray:
+        """What the state stores, as couplings take it."""
+        return self.storage.gradient(x)[1] if self.storage else x
+
+    def tangent(self, x: np.ndarray) -> sparse.csr_array:
+        """The derivative of the tested content."""
+        return self.mass.matrix @ self.storage.hessian(x)[1] if self.storage else self.mass.matrix
+
+    @cached_property
+    def _plain(self) -> Coupling:
+        model = self._model
+        if model.compiled.plain is model.compiled.stored:
+            return self.mass
+        return weighted_coupling(model.compiled.plain, model.data, self.layout, self.layout)
+
+    @cached_property
+    def gram(self) -> sparse.csr_array:
+        """An inner product of states: weighted by the capacity, or by one where there is none."""
+        matrix, layout = self._plain.matrix, self.layout
+        if layout.extras:
+            matrix = matrix + sparse.diags_array(1.0 * (layout.component >= layout.width))
+        regions = self._model.compiled.plain.weights
+        covered = sum(self.mesh.cell_mask(markers).astype(int) for markers in regions)
+        if np.any(covered != 1) or not (matrix.diagonal() > 0).all():
+            raise InputError(
+                "The capacity must be positive and finite, with one value on every cell. Check its "
+                "values, and that its tags cover the mesh once. For an algebraic component, give "
+                "the number 0 on all cells."
+            )
+        return matrix
+
+    @cached_property
+    def border(self) -> Coupling:
+        """Gives each floating component a mean of zero, with an extra unknown as multiplier."""
+        layout, floating = self.layout, self._model.floating
+        extras = layout.size - len(floating) + np.arange(len(floating))
+        rows, which = np.nonzero(layout.component[:, None] == floating)
+        constants = sparse.csr_array(
+            (np.ones(len(rows)), (rows, extras[which])), shape=(layout.size,) * 2
+        )
+        integrals = self._plain.matrix @ constants
+        return Coupling(integrals + integrals.T, self._plain.enriched @ constants)
+
+    @cached_property
+    def dirichlet(self) -> nodal.Dirichlet:
+        return nodal.Dirichlet(self.layout, self._model.compiled.dirichlet, self._model.data)
+
+    @cached_property
+    def enriched_dirichlet(self) -> nodal.Dirichlet:
+        model = self._model
+        return nodal.Dirichlet(self.layout.enriched, model.compiled.dirichlet, model.data)
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return nodal.bounds(self, self._model.compiled.bounds, self._model.data)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """A random point near the initial state and within the bounds, where forms are finite."""
+        model, random = self._model, np.random.default_rng(0)
+        rows = model.initial_state(model.problem.initial).roughly(self.mesh)
+        state = self.layout.interpolated(rows, self.mesh)
+        y = random.uniform(0.5, 1, self.size)
+        y[self.x] = state + y[self.x] * (0.1 * np.abs(state).max() or 1)
+        y[self.u] = np.clip(y[self.u], *self.bounds)
+        return y

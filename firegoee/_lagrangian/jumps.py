@@ -1,0 +1,143 @@
+"""The time derivative's part of an interval's Lagrangian: all its terms in this interval's state.
+
+That includes what flows out into the next interval, and so depends on that one's adjoint, `ahead`.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from firegoee._assembly.couplings import Coupling
+from firegoee._assembly.model import Model
+from firegoee._assembly.slab import Slab
+from firegoee._assembly.storage import Storage
+from firegoee._grid.mesh import Mesh
+
+
+class Outflow(NamedTuple):
+    """How the state at the right end enters the next interval's equations, to first order."""
+
+    matrix: sparse.csr_array
+    transposed: sparse.csc_array
+    start: np.ndarray
+
+    def forward(self, state: np.ndarray) -> np.ndarray:
+        return (self.start[:, None] * (self.matrix @ state)).ravel()
+
+    def backward(self, ahead: np.ndarray) -> np.ndarray:
+        return self.transposed @ (self.start @ ahead.reshape(len(self.start), -1))
+
+
+class Traces(NamedTuple):
+    """Some unknowns of an interval, and the next interval's adjoint if there is one."""
+
+    own: np.ndarray
+    ahead: np.ndarray | None
+
+
+class Jumps:
+    """For a state that is its own content, so that all terms are bilinear."""
+
+    def __init__(self, model: Model, slab: Slab, following: Mesh | None) -> None:
+        self._model, self._slab, self._following = model, slab, following
+        self.onward = None if following is None else model.coupling(following, slab.space.mesh)
+
+    def gradient(self, y: Traces) -> tuple[np.ndarray, np.ndarray | None]:
+        """With respect to the interval's unknowns, and to `ahead`."""
+        own, outflow = self._slab.bilinear @ y.own, self._outflow
+        if outflow is None or y.ahead is None:
+            return own, None
+        own[self._slab.end] -= outflow.backward(y.ahead)
+        return own, -outflow.forward(y.own[self._slab.end])
+
+    @cached_property
+    def _outflow(self) -> Outflow | None:
+        onward = self.onward
+        return (
+            Outflow(onward.matrix, onward.transposed, self._slab.scheme.start) if onward else None
+        )
+
+    def hessian(self, y: Traces) -> tuple[sparse.csr_array, sparse.csr_array, Outflow | None]:
+        """The diagonal block, the tangent at the right end, and the block to the next interval."""
+        return self._slab.bilinear, self._slab.space.mass.matrix, self._outflow
+
+    def contents(self, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
+        """Each stage's content, and its derivative along `chi`."""
+        return np.array([self._slab.states(y), self._slab.states(chi)])
+
+    @cached_property
+    def _backward(self) -> Coupling:
+        assert self._following is not None
+        return self._model.coupling(self._slab.space.mesh, self._following)
+
+    def enriched(self, y: Traces, chi: Traces) -> np.ndarray:
+        """The gradient in the states and its derivative along `chi`, on the enriched functions."""
+        slab, scheme, rows = self._slab, self._slab.scheme, []
+        for own, ahead in (y, chi):
+            rows.append(scheme.derivative.T @ (slab.space.mass.enriched @ slab.adjoints(own).T).T)
+            if ahead is not None:
+                rows[-1][0] -= self._backward.enriched @ _at_start(slab, ahead)
+        return np.array(rows)
+
+
+class StoredJumps(Jumps):
+    """For a `storage`. Each stage's content is weighted by a combination of adjoints."""
+
+    @property
+    def storage(self) -> Storage:
+        assert self._slab.space.storage is not None
+        return self._slab.space.storage
+
+    def stages(self, y: Traces) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each stage's state and weights."""
+        slab = self._slab
+        weights = slab.scheme.derivative.T @ (slab.space.mass.transposed @ slab.adjoints(y.own).T).T
+        if self.onward and y.ahead is not None:
+            weights[0] -= self.onward.transposed @ _at_start(slab, y.ahead)
+        return list(zip(slab.states(y.own), weights, strict=True))
+
+    def gradient(self, y: Traces) -> tuple[np.ndarray, np.ndarray | None]:
+        slab, scheme = self._slab, self._slab.scheme
+        slopes, contents = zip(*(self.storage.gradient(*s) for s in self.stages(y)), strict=True)
+        own = slab.bilinear @ y.own
+        slab.states(own)[:] += slopes
+        slab.adjoints(own)[:] += scheme.derivative @ [slab.space.mass.matrix @ c for c in contents]
+        if self.onward is None:
+            return own, None
+        return own, -np.outer(scheme.start, self.onward.matrix @ contents[0]).ravel()
+
+    def hessian(self, y: Traces) -> tuple[sparse.csr_array, sparse.csr_array, Outflow | None]:
+        slab, outflow = self._slab, None
+        bends, slopes = zip(*(self.storage.hessian(*s) for s in self.stages(y)), strict=True)
+        tangents = [slab.space.mass.matrix @ slope for slope in slopes]
+        matrix = slab.bilinear + slab.time_derivative(tangents)
+        for stage, bend in enumerate(bends):
+            matrix += slab.lifted(bend, stage)
+        if self.onward:
+            onward = self.onward.matrix @ slopes[0]
+            outflow = Outflow(onward, onward.T, slab.scheme.start)
+        return matrix, tangents[0], outflow
+
+    def contents(self, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
+        pairs = zip(self._slab.states(y), self._slab.states(chi), strict=True)
+        rows = [(self.storage.gradient(x)[1], self.storage.hessian(x)[1] @ v) for x, v in pairs]
+        return np.array(rows).transpose(1, 0, 2)
+
+    def points(self, y: Traces, chi: Traces) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each stage, both as vectors of the storage's space."""
+        pairs = zip(self.stages(y), self.stages(chi), strict=True)
+        return [(self.storage.point(*a), self.storage.point(*b)) for a, b in pairs]
+
+    def enriched(self, y: Traces, chi: Traces) -> np.ndarray:
+        return np.stack([self.storage.enriched(*pair) for pair in self.points(y, chi)], axis=1)
+
+
+def _at_start(slab: Slab, ahead: np.ndarray) -> np.ndarray:
+    return slab.scheme.start @ ahead.reshape(slab.scheme.stages, -1)
+
+
+def jumps_for(model: Model, slab: Slab, following: Mesh | None) -> Jumps:
+    """`following` is the next interval's mesh."""
+    return (StoredJumps if model.storage else Jumps)(model, slab, following)
