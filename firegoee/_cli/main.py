@@ -56,6 +56,12 @@ def _adaptive_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--refinements", type=int, metavar="N", help="Uniform refinements of its mesh."
         ),
+        click.option(
+            "--time-degree",
+            type=int,
+            metavar="0|1",
+            help="Implicit Euler or dG(1), for controller and plant.  [default: 0]",
+        ),
         click.option("--output", type=Path, metavar="DIR", help="Save the run and its plots here."),
         click.option("--overwrite", is_flag=True, help="Replace a run in the output folder."),
         click.option("--plots/--no-plots", default=True, help="Draw plots into the output folder."),

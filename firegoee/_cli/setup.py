@@ -12,7 +12,10 @@ from firegoee._problem.goals import support
 
 _MODES = ("time", "space", "both", "none")
 _LIMITS = ("max_times", "max_dofs", "tolerance", "rtol")
-_NAMES = (*_LIMITS, "deadline", "steps", "times", "refinements", "plant_refinements", "substeps")
+_NAMES = (
+    *_LIMITS,
+    *("deadline", "steps", "times", "time_degree", "refinements", "plant_refinements", "substeps"),
+)
 _PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
 
 
@@ -42,14 +45,15 @@ class Setup:
     def grid(self) -> fg.Grid:
         times = self.values.get("times", 5 if self.refine in ("time", "both") else 41)
         times = _checks.count(times, "times", least=2, most=_checks.MAX_TIMES)
+        degree = self.values.get("time_degree", 0)
         mesh = link(self.problem.mesh).uniformly_refined(self.values.get("refinements", 0)).source
-        return fg.Grid(mesh, np.linspace(0, self.horizon, times))
+        return fg.Grid(mesh, np.linspace(0, self.horizon, times), time_degree=degree)
 
     def plant(self) -> fg.Plant:
         plant = getattr(self._plugin, "plant", self.problem)
         if isinstance(plant, fg.Plant):
             refinements, substeps, problem = plant.refinements, plant.substeps, plant.problem
-            chosen = self._given
+            chosen = {"time_degree": plant.time_degree} | self._given
         else:
             _checks.instance(plant, fg.Problem, "The plugin's `plant`", "a Plant or a Problem")
             mesh = link(plant.mesh).mesh
@@ -61,6 +65,7 @@ class Setup:
             problem,
             refinements=chosen.get("plant_refinements", refinements),
             substeps=chosen.get("substeps", substeps),
+            time_degree=chosen.get("time_degree", 0),
         )
 
 
