@@ -7,6 +7,7 @@ is lost in this way is the share of the goal that is at risk.
 """
 
 import numpy as np
+import scipy.linalg
 
 from firegoee import _parallel
 from firegoee._estimator.secondary import Secondary
@@ -50,4 +51,13 @@ def _sizes(block: IntervalBlock, field: np.ndarray, change: np.ndarray) -> tuple
     if crossed <= 1e-12 * (inner[0, 0] * inner[1, 1]) ** 0.5 or not inner[1, 1]:
         return inner[0, 0] ** 0.5, 0.0
     skew = min(abs(dynamics[0, 1] - dynamics[1, 0]) / crossed / _SKEW, 1)
+    skew *= _oscillation(stored, dynamics)
     return inner[0, 0] ** 0.5, (skew * inner[1, 1] / inner.trace()) ** 2 * inner[1, 1] ** 0.5
+
+
+def _oscillation(stored: np.ndarray, dynamics: np.ndarray) -> float:
+    """Zero if both modes in the fields' plane just decay, as under nonlinear diffusion."""
+    rates = scipy.linalg.eigvals(dynamics, stored)
+    if not (np.isfinite(rates).all() and (rates.real > 0).all()):
+        return 1.0
+    return min(abs(rates[0].imag / rates[0]) / _SKEW, 1.0)
