@@ -85,7 +85,7 @@ class Loop:
 
     def _with_events(self, grid: SpaceTime) -> SpaceTime:
         """An estimate can be blind to what no interval has seen, so that is not left to it."""
-        if self._scan is None:
+        if self._scan is None or self.strategy.only_bisects:
             return grid
         spare = (self.budget.max_dofs - grid.dofs) / grid.interval_dofs.max()
         most = int(min(_EVENTS, spare / 3, (self.budget.max_times - len(grid.times)) / 3))

@@ -52,6 +52,7 @@ class Strategy:
         given = {name: getattr(self, name) for name in ("mark_time", "mark_space", "choose")}
         given = {name: part for name, part in given.items() if part is not None}
         self._rule = rule = Alternating(**given) if given else None
+        self.only_bisects = bool(rule) and not self.has_tolerance  # as in the paper's experiments
         if rule:
             self.mark_time, self.mark_space, self.choose = vars(rule).values()
 
