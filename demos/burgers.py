@@ -37,7 +37,7 @@ def cost(t: Expr, x: Expr, u: Expr) -> Form:
 
 problem = fg.Problem(mesh, dynamics, cost, initial=1 - 2 * s, dirichlet={1: 1, 2: -1})
 horizon, tau = 1, 0.25
-defaults = {"max_dofs": 1200, "steps": 8, "plant_refinements": 5, "substeps": 10}
+defaults = {"time_degree": 1, "max_dofs": 1200, "steps": 8, "plant_refinements": 5, "substeps": 10}
 
 # %% [markdown]
 # With `output`, every step is saved, and the standard plots and an animation are drawn.
@@ -46,9 +46,9 @@ defaults = {"max_dofs": 1200, "steps": 8, "plant_refinements": 5, "substeps": 10
 if __name__ == "__main__":
     quick = "--quick" in sys.argv
     controller = fg.Controller(
-        problem, horizon, tau, max_dofs=500 if quick else 1200, sample_time=0.025
+        problem, horizon, tau, time_degree=1, max_dofs=700 if quick else 1200, sample_time=0.025
     )
-    plant = fg.Plant(problem, refinements=5, substeps=10)
+    plant = fg.Plant(problem, refinements=5, substeps=10, time_degree=1)
     folder = Path("output/burgers")
     run = fg.closed_loop(
         controller, plant, 4 if quick else 8, output=folder, overwrite=True, plots=not quick

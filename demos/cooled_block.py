@@ -38,7 +38,7 @@ def block(strongest_cooling: float) -> fg.Problem:
 
 problem = block(5)
 horizon, tau = 3, 0.5
-defaults = {"max_dofs": 8000, "plant_refinements": 2, "substeps": 10}
+defaults = {"time_degree": 1, "max_dofs": 8000, "plant_refinements": 2, "substeps": 10}
 
 # %% [markdown]
 # A plant that saturates at zero shows the cost of doing nothing. Pictures of a 3D domain show a cut
@@ -48,10 +48,11 @@ defaults = {"max_dofs": 8000, "plant_refinements": 2, "substeps": 10}
 if __name__ == "__main__":
     quick = "--quick" in sys.argv
     controller = fg.Controller(
-        problem, horizon, tau, max_dofs=1500 if quick else 8000, sample_time=0.05
+        problem, horizon, tau, time_degree=1, max_dofs=2000 if quick else 8000, sample_time=0.05
     )
     cooled, left_alone = (
-        fg.Plant(each, refinements=1 if quick else 2, substeps=10) for each in (problem, block(0))
+        fg.Plant(each, refinements=1 if quick else 2, substeps=10, time_degree=1)
+        for each in (problem, block(0))
     )
     with_control = without = 0.0
     for _ in range(2 if quick else 4):

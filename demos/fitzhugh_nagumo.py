@@ -57,7 +57,14 @@ def tissue(strongest_current: float) -> fg.Problem:
 
 problem = tissue(1.5)
 horizon, tau = 2, 0.25
-defaults = {"max_dofs": 6000, "times": 9, "steps": 6, "plant_refinements": 2, "substeps": 10}
+defaults = {
+    "time_degree": 1,
+    "max_dofs": 6000,
+    "times": 9,
+    "steps": 6,
+    "plant_refinements": 2,
+    "substeps": 10,
+}
 
 # %% [markdown]
 # A plant saturates at its own bounds. With bounds of zero it shows what happens without control.
@@ -66,10 +73,11 @@ defaults = {"max_dofs": 6000, "times": 9, "steps": 6, "plant_refinements": 2, "s
 if __name__ == "__main__":
     quick = "--quick" in sys.argv
     controller = fg.Controller(
-        problem, horizon, tau, max_dofs=1400 if quick else 6000, sample_time=0.025
+        problem, horizon, tau, time_degree=1, max_dofs=2400 if quick else 6000, sample_time=0.025
     )
     plant, untreated = (
-        fg.Plant(each, refinements=1 if quick else 2, substeps=10) for each in (problem, tissue(0))
+        fg.Plant(each, refinements=1 if quick else 2, substeps=10, time_degree=1)
+        for each in (problem, tissue(0))
     )
     plans = []
     for _ in range(defaults["steps"]):

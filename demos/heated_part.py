@@ -55,13 +55,15 @@ def bracket(air_transfer: float, efficiency: float) -> fg.Problem:
 
 problem = bracket(air_transfer=10, efficiency=1.0)
 horizon, tau = 300, 20
-defaults = {"max_dofs": 4000, "steps": 15}
+defaults = {"time_degree": 1, "max_dofs": 4000, "steps": 15}
 
 # %% [markdown]
 # The real part stands in a draught, and its heaters deliver less than they should.
 
 # %%
-plant = fg.Plant(bracket(air_transfer=14, efficiency=0.9), refinements=2, substeps=10)
+plant = fg.Plant(
+    bracket(air_transfer=14, efficiency=0.9), refinements=2, substeps=10, time_degree=1
+)
 
 # %% [markdown]
 # The loop is ours to write. Feedback makes up for the mismatch: full power first, then as much as
@@ -71,8 +73,8 @@ plant = fg.Plant(bracket(air_transfer=14, efficiency=0.9), refinements=2, subste
 if __name__ == "__main__":
     from matplotlib.figure import Figure
 
-    budget = 600 if "--quick" in sys.argv else defaults["max_dofs"]
-    controller = fg.Controller(problem, horizon, tau, max_dofs=budget, sample_time=2)
+    budget = 1000 if "--quick" in sys.argv else defaults["max_dofs"]
+    controller = fg.Controller(problem, horizon, tau, time_degree=1, max_dofs=budget, sample_time=2)
     times, powers, temperatures, plans = [0.0], [], [20.0], []
     for _ in range(defaults["steps"]):
         feedback = controller.step(plant.time, plant.state)

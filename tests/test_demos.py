@@ -6,7 +6,9 @@ import sys
 import numpy as np
 import pytest
 from conftest import CHECKOUT
-from firedrake import norm
+from firedrake import assemble, dx, norm
+from scipy.optimize import brentq
+from scipy.special import erf, erfc
 
 
 @pytest.fixture
@@ -52,7 +54,8 @@ def test_space_grids(demo):
 def test_meshes_and_states(demo):
     results = demo("paper/meshes_and_states")["results"]
     assert results["heat", "truncated"].solution.grid.interval_dofs[:2].sum() > 2 * 33 + 30
-    assert results["quasilinear-growing", "full"].solution.grid.interval_dofs.argmax() >= 18
+    dofs = results["quasilinear-growing", "full"].solution.grid.interval_dofs
+    assert dofs[:16].max() < dofs[-1] == dofs.max()
 
 
 def test_space_time_grid(demo):
@@ -86,3 +89,27 @@ def test_burgers(demo):
 def test_cooled_block(demo):
     found = demo("cooled_block")
     assert found["with_control"] < 0.3 * found["without"]
+
+
+def test_navier_stokes(demo):
+    found = demo("navier_stokes")
+    assert found["with_control"] < 0.05 * found["without"]
+    assert assemble(found["calmed"].state[2] * dx) == pytest.approx(0, abs=1e-10)
+
+
+def test_cahn_hilliard(demo):
+    assert demo("cahn_hilliard")["gained"] == pytest.approx(0.4, abs=1e-3)
+
+
+def test_cooling_steel(demo):
+    """Neumann's solution: the shell is 2 z sqrt(diffusivity t) thick."""
+    solid, liquid, diffusivity = 700 * 380 / 2.7e5, 700 * 60 / 2.7e5, 30 / (7400 * 700)
+    z = brentq(lambda z: solid / erf(z) - liquid / erfc(z) - z * np.exp(z**2) * np.pi**0.5, 0.1, 1)
+    flux = 30 * 380 / (erf(z) * np.sqrt(np.pi * diffusivity * 60))
+    assert flux / 1070 == pytest.approx(564, abs=1)
+    assert demo("cooling_steel")["spray"] == pytest.approx(564, rel=0.05)
+
+
+def test_drum(demo):
+    found = demo("drum")
+    assert found["run"].cost == pytest.approx(found["best"], rel=0.02)
