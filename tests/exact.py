@@ -99,10 +99,12 @@ class Manufactured:
     terminal: bool = False
     unconstrained: object = None
     capacity: object = 1
+    storage: object = None
+    degree: int = 4  # of the quadrature
 
     def __post_init__(self):
         self.X = SpatialCoordinate(self.mesh)
-        options = dict(self.options, capacity=self.capacity)
+        options = dict(self.options, capacity=self.capacity, storage=self.storage)
         if self.dirichlet:
             options["dirichlet"] = self.dirichlet(lambda t: self.state(t, self.X))
         if self.terminal:
@@ -115,7 +117,21 @@ class Manufactured:
         weights = (
             self.capacity if isinstance(self.capacity, dict) else {"everywhere": self.capacity}
         )
-        return sum(inner(c * a, b) * dx(tag, domain=self.mesh) for tag, c in weights.items())
+        return sum(
+            inner(ufl.elem_mult(c, a) if ufl.as_ufl(c).ufl_shape else c * a, b)
+            * dx(tag, domain=self.mesh)
+            for tag, c in weights.items()
+        )
+
+    def stored(self, t, X):
+        return self.storage(self.state(t, X)) if self.storage else self.state(t, X)
+
+    def stored_change(self, t, x):
+        if not self.storage:
+            return x
+        exact = ufl.variable(self.state(t, self.X))
+        slope = ufl.diff(self.storage(exact), exact)
+        return ufl.dot(slope, x) if x.ufl_shape else slope * x
 
     def rate(self, function, t):
         time = ufl.variable(t)
@@ -124,7 +140,8 @@ class Manufactured:
     def dynamics(self, t, x, u, v):
         exact = self.operator(self.state(t, self.X), self.control(t, self.X), v)
         return with_degree(
-            self.operator(x, u, v) - exact - self.weighted(self.rate(self.state, t), v)
+            self.operator(x, u, v) - exact - self.weighted(self.rate(self.stored, t), v),
+            self.degree,
         )
 
     def running_cost(self, t, x, u):
@@ -133,12 +150,14 @@ class Manufactured:
         slope = expand_derivatives(ufl.derivative(lagrangian, (y, w), (dy, dw)))
         control = (self.unconstrained or self.control)(t, self.X)
         slope = ufl.replace(slope, {y: self.state(t, self.X), w: control, dy: x, dw: u})
-        return with_degree(self.cost(x, u) - slope + self.weighted(self.rate(self.adjoint, t), x))
+        rate = self.weighted(self.rate(self.adjoint, t), self.stored_change(t, x))
+        return with_degree(self.cost(x, u) - slope + rate, self.degree)
 
     def terminal_cost(self, x):
         offset = x - self.state(1.0, self.X)
         return with_degree(
-            0.5 * inner(offset, offset) * dx - self.weighted(self.adjoint(1.0, self.X), x)
+            0.5 * inner(offset, offset) * dx - self.weighted(self.adjoint(1.0, self.X), x),
+            self.degree,
         )
 
     def like(self, symbol):
@@ -149,7 +168,9 @@ class Manufactured:
     def exact(self, integrand, start, end):
         """The integral over time at the exact solution; for start == end, the value then."""
         t = Constant(end)
-        form = with_degree(integrand(t, self.state(t, self.X), self.control(t, self.X)), 8)
+        form = with_degree(
+            integrand(t, self.state(t, self.X), self.control(t, self.X)), 2 * self.degree
+        )
         if start == end:
             return assemble(form)
         total = 0.0

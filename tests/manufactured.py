@@ -11,9 +11,12 @@ from firedrake import (
     UnitCubeMesh,
     UnitIntervalMesh,
     UnitSquareMesh,
+    VectorElement,
     as_vector,
     conditional,
     cos,
+    curl,
+    div,
     ds,
     dx,
     exp,
@@ -61,6 +64,62 @@ def smooth(mesh, **changes):
 
 def interval(n):
     return smooth(UnitIntervalMesh(n))
+
+
+def curved(mesh, **changes):
+    """With a control that no polynomial in time gives."""
+    arguments = {
+        "control": lambda t, X: sin(3 * (1 - t)) * mode(X),
+        "adjoint": lambda t, X: 0.1 * sin(3 * (1 - t)) * mode(X),
+    }
+    return smooth(mesh, **(arguments | changes))
+
+
+def quadratic(n, dimension=2, **changes):
+    mesh = (UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh)[dimension - 1](*[n] * dimension)
+    options = {"element": FiniteElement("CG", mesh.ufl_cell(), 2)}
+    return curved(mesh, options=options, degree=7, **changes)
+
+
+def quadratic_dirichlet(n):
+    return quadratic(n, state=lambda t, X: exp(t + X[0]) * cos(2 * X[1]), dirichlet=everywhere)
+
+
+def enthalpy(n, dimension=2):
+    mesh = (UnitIntervalMesh, UnitSquareMesh)[dimension - 1](*[n] * dimension)
+    return curved(mesh, storage=lambda x: x + 0.5 * x**3, capacity=2)
+
+
+def stokes(n):
+    """Taylor–Hood in a closed box, so that the pressure floats."""
+    mesh = UnitSquareMesh(n, n)
+
+    def swirl(X):
+        return curl(mode(X) ** 2) / pi
+
+    def operator(x, u, v):
+        w, z = as_vector([x[0], x[1]]), as_vector([v[0], v[1]])
+        return (0.2 * inner(grad(w), grad(z)) - x[2] * div(z) + div(w) * v[2] - inner(u, z)) * dx
+
+    def fields(X, k):
+        return as_vector([*swirl(X), cos(k * pi * X[0]) * cos(pi * X[1])])
+
+    cell = mesh.ufl_cell()
+    return Manufactured(
+        mesh,
+        operator,
+        lambda x, u: 0.5 * (x[0] ** 2 + x[1] ** 2 + 0.1 * inner(u, u)) * dx,
+        lambda t, X: exp(t) * fields(X, 1),
+        lambda t, X: sin(3 * (1 - t)) * swirl(X),
+        lambda t, X: 0.1 * sin(3 * (1 - t)) * fields(X, 2),
+        {
+            "element": VectorElement("CG", cell, 2) * FiniteElement("CG", cell, 1),
+            "control": fg.Distributed(components=2),
+        },
+        dirichlet=lambda value: everywhere((0, None)),
+        capacity=as_vector([1, 1, 0]),
+        degree=7,
+    )
 
 
 def cube(n):

@@ -1,5 +1,6 @@
 """Tests that test_parallel.py runs under mpiexec."""
 
+import manufactured
 import numpy as np
 import pytest
 import unfamiliar
@@ -69,6 +70,16 @@ def test_a_guess_and_the_risks_work_across_ranks():
     result = fg.adapt(problem, grid_for(problem, 4, horizon), goal, rtol=0.1, guess=lambda t: t)
     assert result.stopped == "tolerance"
     assert result.estimate.value == pytest.approx(exact, rel=0.1)
+
+
+@pytest.mark.parametrize("solver", [{}, {"pc_type": "lu"}], ids=["sweep", "direct"])
+def test_general_dynamics_across_ranks(solver):
+    case = manufactured.enthalpy(8, 1)
+    grid = fg.Grid(case.mesh, np.linspace(0, 1, 5), time_degree=1)
+    found = fg.adapt(
+        case.problem, grid, fg.FullCost(), max_dofs=1500, guess=0.5, solver_parameters=solver
+    ).estimate
+    assert found.error == pytest.approx(case.exact_cost() - found.value, rel=0.2)
 
 
 def test_own_loop_with_distributed_functions():

@@ -75,7 +75,7 @@ CASES = {
     "without a measure. Return a form": lambda: problem(cost=lambda t, x, u: x**2 + u**2),
     r"must take the arguments \(t, x, u\)": lambda: problem(cost=lambda x, u: u**2 * dx),
     "UFL symbols": lambda: problem(cost=lambda t, x, u: (u - np.sin(t)) ** 2 * dx),
-    "use UFL's sin, exp and conditional": lambda: problem(
+    "use UFL's conditional": lambda: problem(
         cost=lambda t, x, u: (u - (1 if t > 1 else 0)) ** 2 * dx
     ),
     "`dirichlet` uses boundary tag 7, .* are: 1, 2": lambda: problem(dirichlet={7: 0}),
@@ -130,7 +130,7 @@ CASES = {
     "Periodic": lambda: rod(mesh=PeriodicUnitIntervalMesh(4)),
     "surfaces are not supported": lambda: rod(mesh=UnitIcosahedralSphereMesh()),
     "element .* is not supported. Use P1": lambda: problem(
-        element=FiniteElement("CG", "interval", 2)
+        element=FiniteElement("CG", "interval", 3)
     ),
     "mesh unrelated to the problem's. Build": lambda: problem(
         cost=lambda t, x, u: SpatialCoordinate(OTHER)[0] * u**2 * dx

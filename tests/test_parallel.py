@@ -12,7 +12,7 @@ TESTS = Path(__file__).parent
 def test_library_under_mpiexec(run_process, ranks):
     arguments = TESTS / "on_ranks.py", "-o", "addopts=", "-p", "no:cacheprovider"
     done = run_process("-m", "pytest", "-x", *arguments, ranks=ranks)
-    assert done.returncode == 0 and done.stdout.count("12 passed") == ranks, (
+    assert done.returncode == 0 and done.stdout.count("14 passed") == ranks, (
         done.stdout + done.stderr
     )
 
@@ -22,10 +22,14 @@ def test_library_under_mpiexec(run_process, ranks):
     [
         ["boundary", "--max-dofs", 1200, "--plant-refinements", 2],
         pytest.param(
-            [TESTS.parent / "demos/heated_part.py", "--max-dofs", 900], marks=pytest.mark.slow
+            [TESTS.parent / "demos/heated_part.py", "--max-dofs", 1500], marks=pytest.mark.slow
+        ),
+        pytest.param(
+            [TESTS.parent / "demos/navier_stokes.py", "--max-dofs", 4000, "--plant-refinements", 0],
+            marks=pytest.mark.slow,
         ),
     ],
-    ids=["boundary", "heated part"],
+    ids=["boundary", "heated part", "Navier–Stokes"],
 )
 def test_closed_loop_is_the_same_on_1_2_and_3_ranks(cli, arguments):
     runs = [

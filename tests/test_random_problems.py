@@ -4,30 +4,27 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import plain
 import pytest
 import ufl
 from firedrake import (
-    Constant,
     DirichletBC,
     Function,
     FunctionSpace,
     RelabeledMesh,
     SpatialCoordinate,
-    TestFunction,
     UnitCubeMesh,
     UnitIntervalMesh,
     UnitSquareMesh,
-    assemble,
     avg,
     conditional,
-    derivative,
     dS,
     ds,
     dx,
     grad,
     inner,
 )
-from hypothesis import event, given, settings
+from hypothesis import Phase, event, given, settings
 from hypothesis import strategies as st
 
 import firegoee as fg
@@ -64,11 +61,14 @@ class Draw(NamedTuple):
     is_nonlinear: bool
     has_series: bool
     dirichlet: int | None
+    degree: int = 1
+    time_degree: int = 0
+    has_storage: bool = False
 
 
 def over(term, measure):
     """The rule is exact, since Firedrake's vertices come in another order than ours."""
-    return (avg(term) if measure.integral_type() == "interior_facet" else term) * measure(degree=6)
+    return (avg(term) if measure.integral_type() == "interior_facet" else term) * measure(degree=8)
 
 
 def arguments(draw):
@@ -94,42 +94,28 @@ def arguments(draw):
         return tracking + 0.1 * x**2 * dx + over(0.05 * inner(u, u), where(domain=mesh))
 
     dirichlet = {} if draw.dirichlet is None else {draw.dirichlet: lambda t: target(t) / 2}
-    return mesh, dynamics, cost, {"control": control, "dirichlet": dirichlet, "initial": 0.5}
+    options = {
+        "control": control,
+        "dirichlet": dirichlet,
+        "initial": 0.5,
+        "element": FunctionSpace(mesh, "CG", draw.degree),
+        "storage": (lambda x: x + 0.2 * x**3) if draw.has_storage else None,
+    }
+    return mesh, dynamics, cost, options
 
 
-def separately(form):
-    """Firedrake would count an untagged integral twice where the tags of others overlap."""
-    return [ufl.Form([integral]) for integral in form.integrals()]
-
-
-def simulator(mesh, dynamics, cost, options, example):
-    """The cost of given control values, by implicit Euler and Newton's method."""
-    space, t, k = FunctionSpace(mesh, "CG", 1), Constant(0), Constant(0)
-    x, old, u, v = Function(space), Function(space), Function(example), TestFunction(space)
-    residuals = separately((x - old) * v * dx + k * dynamics(t, x, u, v))
-    jacobians = [derivative(part, x) for part in residuals if x in part.coefficients()]
-    costs = separately(k * cost(t, x, u))
-    conditions = [DirichletBC(space, g(t), tag) for tag, g in options["dirichlet"].items()]
-    free = np.setdiff1d(np.arange(space.dim()), [bc.nodes for bc in conditions])
-
-    def simulated(controls):
-        total = 0
-        x.assign(0.5)
-        for end, step, values in zip(TIMES[1:], np.diff(TIMES), controls, strict=True):
-            t.assign(end), k.assign(step), old.assign(x)
-            u.dat.data[:] = values
-            for condition in conditions:
-                condition.apply(x)
-            for _ in range(30):
-                residual = sum(assemble(part).dat.data_ro for part in residuals)[free]
-                if np.abs(residual).max() < 1e-13:
-                    break
-                jacobian = sum(assemble(part).petscmat[:, :] for part in jacobians)
-                x.dat.data[free] -= np.linalg.solve(jacobian[np.ix_(free, free)], residual)
-            total += sum(map(assemble, costs))
-        return total
-
-    return simulated
+def simulator(draw, dynamics, cost, options, solution):
+    """The cost of given control values."""
+    space, stored = solution.states[0].function_space(), options["storage"] or (lambda x: x)
+    loop = plain.Loop(
+        Function(space).assign(0.5),
+        solution.controls[0],
+        lambda x, v: stored(x) * v * dx,
+        dynamics,
+        cost,
+        lambda t: [DirichletBC(space, g(t), tag) for tag, g in options["dirichlet"].items()],
+    )
+    return lambda controls: loop.cost(TIMES, controls, draw.time_degree)
 
 
 def check(draw):
@@ -140,8 +126,8 @@ def check(draw):
         is_empty = {draw.reaction, draw.tracked} & {ds(5), dS(1)}
         assert is_empty or draw.element[0] in ("DG L2", "B")
         return None
-    solution = fg.solve(problem, fg.Grid(mesh, TIMES))
-    simulated = simulator(mesh, dynamics, cost, options, solution.controls[0])
+    solution = fg.solve(problem, fg.Grid(mesh, TIMES, time_degree=draw.time_degree))
+    simulated = simulator(draw, dynamics, cost, options, solution)
     best = np.array([control.dat.data_ro for control in solution.controls])
     assert simulated(best) == pytest.approx(solution.cost, rel=1e-8)
     shape = (2, 1) if draw.control == "actuator" else best.shape
@@ -164,12 +150,15 @@ DRAWS = st.builds(
     st.booleans(),
     st.booleans(),
     st.sampled_from([None, 1, 6]),
+    st.integers(1, 2),
+    st.integers(0, 1),
+    st.booleans(),
 ).filter(lambda draw: draw.dimension > 1 or draw.element[0] != "CR")
 
 
 @pytest.mark.parametrize("examples", [5, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_drawn_problem_is_refused_or_solved(examples):
-    @settings(max_examples=examples)
+    @settings(max_examples=examples, phases=[Phase.generate])  # shrinking would compile for minutes
     @given(DRAWS)
     def run(draw):
         event("solved" if check(draw) else "refused")

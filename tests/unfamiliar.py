@@ -38,9 +38,9 @@ class Case(NamedTuple):
     goal: object
     exact: float
 
-    def adapt(self, share, **settings):
+    def adapt(self, share, time_degree=0, **settings):
         """To a share of the true value, from the problem's own mesh and five time points."""
-        grid = fg.Grid(self.problem.mesh, np.linspace(0, self.horizon, 5))
+        grid = fg.Grid(self.problem.mesh, np.linspace(0, self.horizon, 5), time_degree=time_degree)
         settings = {"tolerance": share * abs(self.exact), "max_dofs": 10**6} | settings
         return fg.adapt(self.problem, grid, self.goal, **settings)
 
