@@ -1,9 +1,10 @@
 """What the adaptive loop claims on problems from outside the paper, beside the truth."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
-from common import timed
+from common import report, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import unfamiliar
@@ -28,3 +29,22 @@ def claims() -> None:
                 f"{seconds:.1f}",
             )
             print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def order() -> None:
+    for make, share, time_allowed in (
+        (unfamiliar.heated_end, 0.002, 0.2),
+        (unfamiliar.catalytic_rod, 0.002, 0.2),
+        (unfamiliar.string, 0.02, 0.1),
+    ):
+        case, found = make(), []
+        for degree in (0, 1):
+            case.adapt(0.1, degree)  # compiles the kernels
+            seconds, result = timed(partial(case.adapt, share, degree))
+            assert abs(result.estimate.value / case.exact - 1) <= share
+            found.append((seconds, result.solution.grid.dofs))
+        for (old, new), what, allowed in zip(
+            zip(*found, strict=True), ("seconds", "unknowns"), (time_allowed, 0.1), strict=True
+        ):
+            name = f"dG(1) / dG(0), {what}, {make.__name__}"
+            report(name, new / old, "<=", allowed, f"{new:.5g}, {old:.5g}")

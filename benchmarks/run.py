@@ -1,6 +1,7 @@
 """Measure the speed and memory targets, as ratios within one run.
 
-Usage: python3 benchmarks/run.py [claims] [solve] [scaling] [ranks] [warm] [payoff] [endurance]
+Usage: python3 benchmarks/run.py [NAME...]
+Names: claims, order, solve, scaling, ranks, warm, payoff, endurance
 """
 
 import sys
@@ -8,7 +9,7 @@ import sys
 import closed_loops
 import numpy as np
 from baselines import Matrices, floor, stock
-from claims import claims
+from claims import claims, order
 from common import best_of, heat, in_new_process, refined_mesh, report, timed, uniform
 
 import firegoee as fg
@@ -77,7 +78,16 @@ def endurance() -> None:
 
 BENCHMARKS = {
     job.__name__: job
-    for job in (claims, solve, scaling, ranks, closed_loops.warm, closed_loops.payoff, endurance)
+    for job in (
+        claims,
+        order,
+        solve,
+        scaling,
+        ranks,
+        closed_loops.warm,
+        closed_loops.payoff,
+        endurance,
+    )
 }
 
 if __name__ == "__main__":
