@@ -190,7 +190,7 @@ def solved_with(parameters):
 
 
 def test_options_reach_mumps(capfd):
-    solved_with({"pc_type": "lu", "mat_mumps_icntl_14": 77, "ksp_view": None})
+    solved_with({"pc_type": "lu", "mat_mumps_icntl_14": 77, "ksp_view": "::ascii_info_detail"})
     assert re.search(r"ICNTL\(14\).*77", capfd.readouterr().out)
 
 

@@ -75,5 +75,6 @@ def use_mumps(preconditioner: PETSc.PC, parameters: Mapping[str, Any]) -> None:
     preconditioner.setFactorSolverType("mumps")
     preconditioner.setFactorSetUpSolverType()
     factor = preconditioner.getFactorMatrix()
+    factor.setOptionsPrefix(preconditioner.getOptionsPrefix())
     factor.setMumpsIcntl(14, 200)  # pivoting in a saddle point system needs the extra room
     factor.setMumpsIcntl(24, 1)  # a control without cost may leave null pivots
