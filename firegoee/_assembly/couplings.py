@@ -17,6 +17,7 @@ from firegoee._grid.elements import kernel_order, nodes_of
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import Overlap, overlap
 from firegoee._problem.meshes import Markers
+from firegoee._problem.polynomials import quadrature_error
 from firegoee._problem.symbols import Symbols
 from firegoee._types import Expr
 
@@ -44,6 +45,21 @@ class Moments(NamedTuple):
         return positions, (functions @ tensors).reshape(*positions.shape, -1)
 
 
+class Integrand:
+    """A product's form, and what a finer quadrature rule would add to it."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form, self.error = form, quadrature_error(form)
+
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        return compile_form(self.form)
+
+    @cached_property
+    def error_kernels(self) -> list[Kernel]:
+        return compile_form(self.error)
+
+
 class Product:
     """Kernels for `(weight * stored(f), test function)`, with several kinds of f.
 
@@ -58,6 +74,7 @@ class Product:
     ) -> None:
         self.symbols, self.weights, self._stored = symbols, weights, stored
         self._by_degree: dict[int, tuple[list[Kernel], Expr, np.ndarray]] = {}
+        self._last: tuple[Expr, Integrand] | None = None
 
     def form(self, f: Expr, test: Expr = None) -> ufl.Form:
         symbols, f = self.symbols, self._stored(f)
@@ -69,6 +86,12 @@ class Product:
             * ufl.dx(markers or "everywhere", domain=symbols.mesh)
             for markers, weight in self.weights.items()
         )
+
+    def against(self, f: Expr) -> Integrand:
+        """The last one is kept, since solve after solve starts from the same expression."""
+        if self._last is None or self._last[0] is not f:
+            self._last = f, Integrand(self.form(f))
+        return self._last[1]
 
     @cached_property
     def against_basis(self) -> list[Kernel]:

@@ -1,22 +1,19 @@
 """The state at the start of a grid."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import Any
 
 import firedrake
 import numpy as np
-import ufl
 
 from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
 from firegoee._assembly.couplings import Moments, Product
-from firegoee._assembly.kernels import Kernel, Patch, compile_form
+from firegoee._assembly.kernels import Kernel, Patch
 from firegoee._assembly.layout import Layout
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import Overlap
 from firegoee._problem.definition import Definition
-from firegoee._problem.polynomials import quadrature_error
 from firegoee._types import State
 
 
@@ -36,13 +33,10 @@ class InitialState:
                 state = state.padded(problem.differential)
         self._state = state
         self._last: tuple[Layout, list[np.ndarray]] | None = None
-        self._kernels: dict[Product, list[Kernel]] = {}
-        self._inexact = ufl.Form([])
+        self.is_exact = isinstance(state, Piecewise) or not stored.against(state).error.integrals()
         if not isinstance(state, Piecewise):
-            form = stored.form(state)
-            self._data = Coefficients([form, state, *plain.weights.values()], problem.mesh)
-            self._inexact = quadrature_error(form)
-        self.is_exact = not self._inexact.integrals()
+            sources = [stored.against(state).form, state, *plain.weights.values()]
+            self._data = Coefficients(sources, problem.mesh)
 
     def tested(self, layout: Layout) -> list[np.ndarray]:
         """What the state stores, tested with the layout's functions and with the enriched ones."""
@@ -62,15 +56,12 @@ class InitialState:
             self.load(hats) / _summed(self._plain.of_basis(self._data, mesh, mesh), hats)
         )
 
-    @cached_property
-    def _error_kernels(self) -> list[Kernel]:
-        return compile_form(self._inexact)
-
     def quadrature_error(self, layout: Layout, weights: np.ndarray) -> np.ndarray:
         """For each cell, what a finer rule adds to `tested`, applied to `weights`."""
         total = np.zeros(len(layout.mesh.cells))
         if not self.is_exact:
-            for moments in self._on_cells(self._stored, self._error_kernels, layout.mesh):
+            kernels = self._stored.against(self._state).error_kernels
+            for moments in self._on_cells(self._stored, kernels, layout.mesh):
                 for rows, tensors in map(moments.tested, layout.groups):
                     total[moments.pieces.first_cells] += (weights[rows] * tensors[..., 0]).sum(
                         (1, 2)
@@ -83,9 +74,7 @@ class InitialState:
     def _moments(self, product: Product, mesh: Mesh) -> Iterator[Moments]:
         field = self._state
         if not isinstance(field, Piecewise):
-            if product not in self._kernels:
-                self._kernels[product] = compile_form(product.form(field))
-            return self._on_cells(product, self._kernels[product], mesh)
+            return self._on_cells(product, product.against(field).kernels, mesh)
         kernels, symbol, nodes = product.against_polynomial(field.degree)
 
         def values(patch: Patch, pieces: Overlap, terminal: Any) -> np.ndarray:
