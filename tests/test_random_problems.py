@@ -166,6 +166,10 @@ def test_a_drawn_problem_is_refused_or_solved(examples):
     run()
 
 
+def test_time_and_real_data_have_their_value_on_both_sides_of_a_facet():
+    assert check(Draw(1, ("R", 0), dS(5), dS, "distributed", False, False, False, None))
+
+
 def test_the_reduced_functional_counts_overlapping_tags_as_solve_does():
     solution = check(Draw(2, ("DG", 0), ds((1, 6)), dx((1, 2)), "part", False, False, True, None))
     reduced = fg.reduced_functional(solution.problem, solution.grid)

@@ -4,6 +4,7 @@ A kernel sees only corner coordinates and local values, so a form compiled once 
 mesh serves every refinement of it. This is the one module that calls TSFC and PyOP2 directly.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
@@ -109,12 +110,19 @@ class Kernel:
         self._shape = generated.shape
         self._run = compile_global_kernel(generated.loop, _parallel.space_comm())
         self.inputs = [_resolved(form, *source) for source in generated.inputs]
+        self._sizes = [
+            (math.prod(argument.dim), isinstance(argument, op2.GlobalKernelArg))
+            for argument in generated.loop.arguments[1:]
+        ]
 
     def __call__(self, patch: Patch, values: Callable[[Any], np.ndarray]) -> np.ndarray:
         """One tensor per row of the patch. `values(terminal)` gives local values, row by row."""
         arrays = [np.zeros((len(patch.cells), *self._shape))]
-        for source in self.inputs:
+        for source, (size, is_shared) in zip(self.inputs, self._sizes, strict=True):
             array = getattr(patch, source) if isinstance(source, str) else values(source)
+            if is_shared and 2 * array.size == size:  # on inner facets, once for each side
+                array = np.tile(array.ravel(), 2)
+            assert array.size == size * (1 if is_shared else len(patch.cells))
             arrays.append(np.ascontiguousarray(array))
         self._run(0, len(patch.cells), *(array.ctypes.data for array in arrays))
         return arrays[0]
