@@ -56,7 +56,7 @@ def test_second_order_in_time():
     "name", ["quadratic", pytest.param("quadratic_dirichlet", marks=pytest.mark.slow), "stokes"]
 )
 def test_fourth_order_in_space(name):
-    coarse, fine = (errors(name, cells, 24) for cells in (6, 12))
+    coarse, fine = (errors(name, cells, 24) for cells in (8, 16))
     assert np.log2((coarse[0] - coarse[1]) / (fine[0] - fine[1])) == pytest.approx(4, abs=0.4)
     assert_effective(fine[0] - fine[1], 0, fine[2], 0.7, 1.4)
 
@@ -81,9 +81,9 @@ def test_effectivity_with_a_storage(cells, steps, time_degree):
     "name", ["system", "actuators", "terminal_cost", "bilinear", "moving_dirichlet", "bounded"]
 )
 def test_the_time_estimate_predicts_what_shorter_steps_change(name):
-    problem = case(name, 8).problem
+    problem = case(name, 8 if name == "bounded" else 4).problem
     for goal in GOALS:
-        coarse, fine = (fg.estimate(fg.solve(problem, grid(problem, n)), goal) for n in (16, 64))
+        coarse, fine = (fg.estimate(fg.solve(problem, grid(problem, n)), goal) for n in (32, 96))
         assert 0.8 <= (coarse.time_error - fine.time_error) / (fine.value - coarse.value) <= 1.25
 
 

@@ -67,23 +67,36 @@ class _Tilting:
         return tilt
 
 
-def tilt_term(densities: Densities, solver: LocalSolver | None, reach: np.ndarray) -> float:
+def control_error(
+    densities: Densities, solver: LocalSolver | None, free: np.ndarray, unit: np.ndarray
+) -> tuple[float, float]:
+    """The signed error, and the risk where a bound holds for the interval but not for all of it."""
     slab = densities.interval.slab
     tilting, u, (lower, upper) = _Tilting(densities, solver), densities.y[slab.u], slab.space.bounds
+    best = tilting.best(free * unit**2)
     with np.errstate(divide="ignore"):
         room = 3 / (1 / np.abs(u - lower) + 1 / np.abs(upper - u))  # a switch between the bounds
-    tilt = np.clip(tilting.best(reach), -room, room)
-    if not tilt.any():
-        return 0.0
-    bends = map(densities.bend, slab.scheme.nodes, tilting.changes(tilt))
-    return float(tilting.slopes[1] @ tilt + tilting.weights @ list(bends) / 2)
+    tilt, error = np.clip(best, -room, room), 0.0
+    if tilt.any():
+        bends = map(densities.bend, slab.scheme.nodes, tilting.changes(tilt))
+        error = float(tilting.slopes[1] @ tilt + tilting.weights @ list(bends) / 2)
+    near = ~free | (np.abs(best) > np.minimum(u - lower, upper - u))
+    if not near.any():
+        return error, 0.0
+    effects = _crossings(densities, near, free[near], best[near], unit[near])
+    return error + float(effects.sum()), float(np.abs(effects).sum()) / 2
 
 
-def release_risk(densities: Densities, held: np.ndarray, unit: np.ndarray) -> float:
-    """What the goal may lose where a bound holds for the interval, but not for all of it."""
-    interval, slab = densities.interval, densities.interval.slab
-    at_nodes = densities.at_nodes[..., slab.space.u][..., held]
+def _crossings(
+    densities: Densities, near: np.ndarray, free: np.ndarray, tilt: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """The goal's change as each of these controls meets or leaves a bound within the interval."""
+    slab, k = densities.interval.slab, densities.interval.k
+    at_nodes = densities.at_nodes[..., slab.space.u][..., near]
     first, second = np.tensordot(slab.scheme.basis(_SAMPLES), at_nodes, 1).transpose(1, 0, 2)
-    u, (lower, upper) = densities.y[slab.u][held], slab.space.bounds
-    moves = np.clip(u - interval.k * first * unit[held] ** 2, lower[held], upper[held]) - u
-    return interval.k * float(np.abs(second * moves).mean(axis=0).sum()) / 2
+    u, q, lower, upper = (
+        part[near] for part in (densities.y[slab.u], densities.chi[slab.u], *slab.space.bounds)
+    )
+    wanted = u + np.where(free, np.outer(1 - 2 * _SAMPLES, tilt), -k * first * unit**2)
+    allowed = np.clip(wanted, lower, upper)
+    return np.where(free, (wanted - allowed) * q / unit**2, k * second * (allowed - u)).mean(axis=0)

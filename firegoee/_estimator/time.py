@@ -14,7 +14,7 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.space import Space
-from firegoee._estimator.control import release_risk, tilt_term
+from firegoee._estimator.control import control_error
 from firegoee._estimator.densities import Densities
 from firegoee._estimator.layers import layer_term
 from firegoee._estimator.rates import Rates
@@ -24,7 +24,7 @@ from firegoee._optimisation.solution import Optimum, Point
 
 
 class TimeErrors(NamedTuple):
-    """Every interval's signed error and its `release_risk`, and the jumps on this rank's."""
+    """Every interval's signed error and its risk from bounds, and the jumps on this rank's."""
 
     indicators: np.ndarray
     releases: np.ndarray
@@ -59,9 +59,7 @@ def time_errors(
             error = release = 0.0
             if is_tilted:
                 solver = sweep.solvers[i] if sweep else None
-                error = tilt_term(densities, solver, (free * unit**2)[own])
-                if not free[own].all():
-                    release = release_risk(densities, ~free[own], unit[own])
+                error, release = control_error(densities, solver, free[own], unit[own])
             else:
                 for jump, known in zip(rates.jumps, values, strict=True):
                     if densities.vary:
