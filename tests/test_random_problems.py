@@ -124,7 +124,7 @@ def check(draw):
         problem = fg.Problem(mesh, dynamics, cost, **options)
     except fg.InputError:
         is_empty = {draw.reaction, draw.tracked} & {ds(5), dS(1)}
-        assert is_empty or draw.element[0] in ("DG L2", "B")
+        assert is_empty or draw.element[0] in ("CR", "DG L2", "B")
         return None
     solution = fg.solve(problem, fg.Grid(mesh, TIMES, time_degree=draw.time_degree))
     simulated = simulator(draw, dynamics, cost, options, solution)

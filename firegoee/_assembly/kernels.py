@@ -65,7 +65,14 @@ def _cache_key(form: ufl.Form) -> tuple[Any, ...]:
 @memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: _parallel.space_comm())
 def _generate(form: ufl.Form) -> list[_Generated]:
     generated = []
-    for kernel in tsfc.compile_form(form, prefix="firegoee"):
+    try:
+        kernels = tsfc.compile_form(form, prefix="firegoee")
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"Firedrake cannot compile a form: {error}. If a measure has a `scheme`, check that it "
+            "exists for that degree."
+        ) from error
+    for kernel in kernels:
         if kernel.ast is None:
             continue
         coefficients = ((n, part) for n, parts in kernel.coefficient_numbers for part in parts)

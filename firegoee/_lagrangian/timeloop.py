@@ -116,7 +116,7 @@ def _pin(model: Model) -> Any:
                     f"A reduced functional cannot have a cost on component {component}, which is "
                     "fixed only up to a constant. Use `solve`."
                 )
-    at_vertices = ufl.dx(domain=problem.mesh, degree=1, scheme="vertex")
+    at_vertices = ufl.dx(domain=problem.mesh, degree=1, scheme="KMV")
     pinned = sum(symbols.x[c] * symbols.adjoint[c] for c in model.floating)
     return marker * pinned / ufl.CellVolume(problem.mesh) * at_vertices
 
@@ -203,7 +203,7 @@ def _conditions(problem: Definition, space: Any, stage: int, values: dict[Any, A
             group = stage * len(symbols.groups) + list(symbols.groups).index(degree)
             part = space.sub(group) if len(space) > 1 else space
             part = part.sub(symbols.groups[degree].index(component)) if symbols.shape else part
-            data = firedrake.Function(firedrake.FunctionSpace(problem.mesh, "CG", degree))
+            data = firedrake.Function(part)
             data.interpolate(ufl.replace(value, values))
             conditions.append(firedrake.DirichletBC(part, data, markers or "on_boundary"))
     return conditions

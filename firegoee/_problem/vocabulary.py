@@ -59,7 +59,7 @@ _REMEDIES = (
     (classes.ComplexValue | classes.Imag, "Use real numbers."),
     (classes.Coefficient | classes.Constant, "Use a Firedrake Function or Constant, with values."),
 )
-_SCHEMES = ("default", "canonical", "KMV", "lump", "vertex")
+_SCHEMES = ("default", "canonical", "KMV", "lump")
 
 
 def _refusal(thing: Any, name: str) -> InputError:
