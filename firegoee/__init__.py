@@ -20,6 +20,7 @@ __all__ = [  # noqa: F405
     "Actuators",
     "Adaptation",
     "Boundary",
+    "Constraint",
     "Controller",
     "Distributed",
     "Doerfler",

@@ -13,6 +13,7 @@ from firegoee._mpc.plant import Plant
 from firegoee._mpc.run import Run
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.solve import solve
+from firegoee._problem.constraints import Constraint
 from firegoee._problem.controls import Actuators, Boundary, Distributed
 from firegoee._problem.goals import FullCost, Goal, TruncatedCost
 from firegoee._problem.meshes import physical_names

@@ -30,6 +30,13 @@ def positive(value: Any, name: str) -> float:
     return number
 
 
+def non_negative(value: Any, name: str) -> float:
+    number = finite(value, name)
+    if number < 0:
+        raise InputError(f"{name} cannot be negative, as {number:g} is.")
+    return number
+
+
 def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)

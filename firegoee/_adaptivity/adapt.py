@@ -9,12 +9,14 @@ from firegoee._adaptivity.alternating import Choice
 from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.progress import live_progress
-from firegoee._adaptivity.records import Adaptation
+from firegoee._adaptivity.records import Adaptation, Cycle
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.model import model_of
+from firegoee._faces import core
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._linear.options import Options
 from firegoee._optimisation.guess import guess_for
+from firegoee._optimisation.solve import check_feasible
 from firegoee._problem.goals import Quantity, check_goal
 from firegoee._problem.problem import Problem
 
@@ -80,8 +82,24 @@ def adapt(
     model.check_domain(start.base.mesh)
     options = Options(solver_parameters, options_prefix)
     task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
-    start = start.for_state(model.problem.symbols.degrees)
+    start = start.for_problem(model.problem.symbols)
     with live_progress(progress) as reporter:
         initial, horizon = model.initial_state(model.problem.initial), np.ptp(start.times)
         monitors = [each for each in (reporter.cycle, monitor) if each]
-        return Loop(task, model, initial, start, horizon, monitors).run()
+        loop = Loop(task, model, initial, start, horizon, monitors)
+        loop.monitors.append(_giving_up(loop))
+        result = loop.run()
+    check_feasible(result.solution)
+    return result
+
+
+def _giving_up(loop: Loop) -> Monitor:
+    """A coarse grid may be at fault for a violation, but not for one that refinement leaves."""
+    worst: list[float] = []
+
+    def monitor(cycle: Cycle) -> None:
+        worst.append(max((each.amount for each in core(loop.solution).violations), default=0.0))
+        if len(worst) > 3 and 0 < worst[-4] < 1.5 * min(worst[-3:]):
+            check_feasible(loop.solution)
+
+    return monitor

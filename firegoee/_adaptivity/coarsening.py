@@ -37,6 +37,9 @@ def _merge_intervals(
 ) -> tuple[SpaceTime, Indicators]:
     removable = np.ones(len(grid.times), dtype=bool)
     removable[[i for i in map(grid.index_of, kept_times) if i is not None]] = False
+    if grid.holds.period:  # the ends of a hold that has time points inside
+        inside = np.append(~grid.changes, False)
+        removable &= inside | ~(np.roll(inside, 1) | np.roll(inside, -1))
     steps, sizes, vertices = np.diff(grid.times), np.abs(indicators.time), grid.vertices
     power = grid.scheme.order + 1  # of its length, with which an interval's error grows
     density = sizes / steps**power
@@ -73,6 +76,9 @@ def _merge_cells(
     for i, mesh in grid.local_meshes.items():
         cheap = (2**grid.space_order - 1) * np.abs(indicators.cells[i]) < price * saved_per_cell
         meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)
-        cells[i] = np.add.reduceat(indicators.cells[i], np.searchsorted(mesh.keys, meshes[i].keys))
+    for i, mesh in grid.shared_within_holds(meshes).items():
+        cells[i] = np.add.reduceat(
+            indicators.cells[i], np.searchsorted(grid.meshes[i].keys, mesh.keys)
+        )
     coarser = grid.derived(grid.times, meshes)
     return coarser, indicators._replace(cells=_parallel.fetch(cells, coarser.local_intervals))

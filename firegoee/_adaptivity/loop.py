@@ -14,6 +14,7 @@ from firegoee._adaptivity.prediction import FULL, Aim
 from firegoee._adaptivity.records import Adaptation, Cycle, Plan
 from firegoee._adaptivity.splitting import Budget, Instants
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model
 from firegoee._errors import SolverError, warn
@@ -34,6 +35,7 @@ Monitor = Callable[[Cycle], None]
 
 _MARGIN = 0.85  # aim for this share of the tolerance
 _TEST = 0.6  # an estimate that is in doubt is refined to this share of itself
+_RAMP = 12  # time points at most
 _EVENTS = 32  # the most time points that data get before their effect on the goal is known
 
 
@@ -61,7 +63,8 @@ class Task:
 class Loop:
     """The adaptive loop for one initial state.
 
-    `coarsest` is the grid that it was given, with the goal's ends and the data's events.
+    `coarsest` is the grid that it was given, with the goal's ends and the data's events. `applied`
+    is the control before its start.
     """
 
     def __init__(
@@ -72,25 +75,49 @@ class Loop:
         grid: SpaceTime,
         horizon: float,
         monitors: list[Monitor],
+        applied: Fields | None = None,
     ) -> None:
+        self._applied = applied
         self._began = self._lap = perf_counter()
-        self._task, self._model, self._initial, self._monitors = task, model, initial, monitors
+        self._task, self._model, self._initial, self.monitors = task, model, initial, monitors
         self.strategy, self.belief = task.strategy, Belief()
         self._window = support(task.goal, grid.times)
         grid = grid.with_times(self._window)
         self.budget = self.strategy.budget(grid)
         self._scan = task.scan(model, grid, horizon)
-        self.coarsest = self._with_events(grid)
+        self.coarsest = self._with_events(self._with_ramps(grid))
         self._history: list[Cycle] = []
+
+    def _spare_times(self, grid: SpaceTime) -> int:
+        """A third of the time points that the budget has room for."""
+        spare = (self.budget.max_dofs - grid.dofs) / grid.interval_dofs.max()
+        return int(min(_EVENTS, spare / 3, (self.budget.max_times - len(grid.times)) / 3))
+
+    def _with_ramps(self, grid: SpaceTime) -> SpaceTime:
+        """A long interval lets a control jump at its start by all that its rate allows in it.
+
+        A plan could count on that to keep a limit, and leave the next step unable to. So after
+        the goal's end, intervals stay short for as long as the slowest ramp takes.
+        """
+        model, (start, end) = self._model, self._window
+        step, rated = grid.holds.period or end - start, model.rated
+        is_at_stake = len(rated) and any(limit.uses_state for limit in model.problem.limits)
+        if not (is_at_stake and step and "time" in self.strategy.directions):
+            return grid
+        lower, upper = model.space(grid.base.mesh).bounds(end)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = np.nanmax((upper - lower)[rated] / model.max_rates[rated] / step, initial=0)
+        times = end + step * np.arange(1, min(steps + 1, _RAMP, self._spare_times(grid) + 1))
+        return grid.with_times(
+            times[times < grid.times[0] + min(np.ptp(grid.times), grid.holds.until)]
+        )
 
     def _with_events(self, grid: SpaceTime) -> SpaceTime:
         """An estimate can be blind to what no interval has seen, so that is not left to it."""
         if self._scan is None or self.strategy.only_bisects:
             return grid
-        spare = (self.budget.max_dofs - grid.dofs) / grid.interval_dofs.max()
-        most = int(min(_EVENTS, spare / 3, (self.budget.max_times - len(grid.times)) / 3))
-        events = self._scan.events(grid.times, self._window, most)
-        return grid.with_times(Instants(grid.times, self.strategy.sample_time).around(events))
+        events = self._scan.events(grid.times, self._window, self._spare_times(grid))
+        return grid.with_times(Instants(grid, self.strategy.sample_time).around(events))
 
     def run(self) -> Adaptation:
         """From the coarsest grid."""
@@ -100,7 +127,7 @@ class Loop:
 
     def cycle(self, grid: SpaceTime, previous: Plan | None, refined: str | None = None) -> None:
         """Solve and estimate. `grid` and `plan` are then this cycle's."""
-        self._solution = solution = self._solve(grid, previous)
+        self.solution = solution = self._solve(grid, previous)
         self._latest = assess(solution, self._task.goal, self.strategy.directions, self._scan)
         if self.strategy.directions:
             self.belief.update(self._latest)
@@ -119,14 +146,14 @@ class Loop:
             self._lap - began,
         )
         self._history.append(cycle)
-        for monitor in self._monitors:
+        for monitor in self.monitors:
             monitor(cycle)
         self.grid, fields = core(solution).grid, core(solution).fields
         errors = core(estimate), self._latest.sizes
         self.plan = Plan(grid.times, self.grid.interval_dofs, fields, *errors)
 
     def _solve(self, grid: SpaceTime, previous: Plan | None) -> Solution:
-        discretisation = Discretisation(self._model, grid, self._initial)
+        discretisation = Discretisation(self._model, grid, self._initial, self._applied)
         task, guess = self._task, self._task.guess
         solved_from = partial(minimise, task.problem, discretisation, task.options)
         if previous is None:
@@ -137,7 +164,8 @@ class Loop:
         if guess and not is_settled and not self._model.is_quadratic:
             with suppress(SolverError):
                 rival = solved_from(guess)
-                if rival.cost < solution.cost - 1e-6 * abs(solution.cost):
+                is_cheaper = rival.cost < solution.cost - 1e-6 * abs(solution.cost)
+                if is_cheaper and not core(rival).violations:
                     return rival
         return solution
 
@@ -235,7 +263,7 @@ class Loop:
             warn(f"{message} Pass a larger {stopped}.")
         estimate, plan = self._latest.estimate, self.plan._replace(trusted=not doubt)
         return Adaptation(
-            self._solution, estimate, self._history, stopped, message, plan.trusted, plan
+            self.solution, estimate, self._history, stopped, message, plan.trusted, plan
         )
 
 

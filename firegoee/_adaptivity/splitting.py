@@ -24,27 +24,35 @@ class Refinement(NamedTuple):
 
 
 class Instants:
-    """Where a grid's intervals may be split: anywhere, or at the multiples of `sample_time`."""
+    """Where a grid's intervals may be split: anywhere, or at the multiples of `sample_time`.
 
-    def __init__(self, times: np.ndarray, sample_time: float | None) -> None:
-        self._times, self._sample_time = times, sample_time
+    One that spans several holds is split where they end.
+    """
+
+    def __init__(self, grid: SpaceTime, sample_time: float | None) -> None:
+        self._times, self._sample_time = times, _ = grid.times, sample_time
+        self._spacing = np.full(len(times) - 1, sample_time or 0.0)
+        if grid.holds.period:
+            self._spacing[grid.holds.values(times) > 1] = grid.holds.period
         shortest = 1000 * time_resolution(times)
         # How many points each interval has room for.
         self.room = np.maximum(np.diff(times) // shortest - 1, 0)
-        if sample_time:
-            samples = (times - times[0]) / sample_time
-            self._first = np.floor(samples[:-1] + 1.5)
-            self.room = np.clip(np.ceil(samples[1:] - 0.5) - self._first, 0, self.room)
+        spacing = np.where(self._spacing, self._spacing, 1.0)
+        self._first = np.floor((times[:-1] - times[0]) / spacing + 1.5)
+        inside = np.ceil((times[1:] - times[0]) / spacing - 0.5) - self._first
+        self.room = np.where(self._spacing, np.clip(inside, 0, self.room), self.room)
 
     def points(self, parts: np.ndarray) -> np.ndarray:
         """The points that split each interval into about equal `parts`."""
         intervals = np.repeat(np.arange(len(parts)), parts - 1)
         numbers = 1 + np.arange(len(intervals)) - np.searchsorted(intervals, intervals)
-        if not self._sample_time:
-            steps = np.diff(self._times)[intervals]
-            return self._times[intervals] + steps * numbers / parts[intervals]
+        steps, spacing = np.diff(self._times)[intervals], self._spacing[intervals]
         skipped = numbers * (self.room[intervals] + 1) // parts[intervals] - 1
-        return self._times[0] + self._sample_time * (self._first[intervals] + skipped)
+        return np.where(
+            spacing,
+            self._times[0] + spacing * (self._first[intervals] + skipped),
+            self._times[intervals] + steps * numbers / parts[intervals],
+        )
 
     def around(self, points: list[float]) -> list[float]:
         """The points, or else the instants on either side of each."""

@@ -84,7 +84,7 @@ class Strategy:
         return " or ".join(parts + [f"rtol = {self.relative:g}"] * bool(self.relative))
 
     def _reducible(self, grid: SpaceTime, sizes: Indicators) -> Indicators:
-        return sizes._replace(time=sizes.time * (Instants(grid.times, self.sample_time).room > 0))
+        return sizes._replace(time=sizes.time * (Instants(grid, self.sample_time).room > 0))
 
     def reducible_error(self, grid: SpaceTime, sizes: Indicators) -> float:
         return self._reducible(grid, sizes).size(*self.directions)
@@ -92,7 +92,7 @@ class Strategy:
     def refined(
         self, grid: SpaceTime, sizes: Indicators, budget: Budget, aim: prediction.Aim
     ) -> Refinement:
-        instants, sizes = Instants(grid.times, self.sample_time), self._reducible(grid, sizes)
+        instants, sizes = Instants(grid, self.sample_time), self._reducible(grid, sizes)
         if self._rule:
             return self._rule.refined(grid, sizes, self.directions, budget, instants)
         return prediction.refined(grid, sizes, self.directions, budget, instants, aim)

@@ -18,7 +18,7 @@ from firegoee._grid.link import link
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.nodes import coordinates
 from firegoee._grid.overlap import locate, related
-from firegoee._problem.series import Lookup
+from firegoee._problem.series import Lookup, Table
 from firegoee._problem.symbols import Time
 
 
@@ -114,11 +114,10 @@ class Coefficients:
                 "Give finite values."
             )
         self._fields = {t: Piecewise.from_function(t) for t in self._values if not is_uniform(t)}
-        self._fields |= {
-            function: _field_of_row(function)
-            for table in self._tables.values()
+        self._rows = {
+            lookup: _fields_of(table)
+            for lookup, table in self._tables.items()
             if isinstance(table.values, list)
-            for function in table.values
         }
         self._hosts: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
@@ -136,7 +135,7 @@ class Coefficients:
         for lookup, (times, values, hold) in self._tables.items():
             moments = [lookup.moment(t, self._values) for t in (*times[:1], *times[-1:], 1.0)]
             if isinstance(values, list):
-                values = np.array([self._fields[row].canonical_values() for row in values])
+                values = np.array([row.canonical_values() for row in self._rows[lookup]])
             arrays += [times, values, np.array([hold, *moments])]
         return arrays
 
@@ -148,10 +147,12 @@ class Coefficients:
             table, t = self._tables[terminal], terminal.moment(t, self._values)
             if not isinstance(table.values, list):
                 return np.atleast_1d(table.at(t))
-            return np.sum([w * self.on(patch, table.values[i]) for w, i in table.rows(t)], axis=0)
+            rows = self._rows[terminal]
+            return np.sum([w * self._carried(patch, rows[i]) for w, i in table.rows(t)], axis=0)
         field = self._fields.get(terminal)
-        if field is None:
-            return self._values[terminal]
+        return self._values[terminal] if field is None else self._carried(patch, field)
+
+    def _carried(self, patch: Patch, field: Piecewise) -> np.ndarray:
         if field not in patch.carried:
             if patch.mesh not in self._hosts:
                 self._hosts[patch.mesh] = _host_cells(field.mesh, patch.mesh)
@@ -161,11 +162,12 @@ class Coefficients:
         return patch.carried[field]
 
 
-def _field_of_row(function: firedrake.Function) -> Piecewise:
-    """A series' own copy never changes, so it is converted once for each place of its mesh."""
-    known = getattr(function, "firegoee_field", None)
-    if known is None or known.mesh is not link(function.function_space().mesh().unique()).mesh:
-        known = function.firegoee_field = Piecewise.from_function(function)
+def _fields_of(table: Table) -> list[Piecewise]:
+    """A table never changes, so its Functions are converted once for each place of their mesh."""
+    first = table.values[0]
+    known = getattr(first, "firegoee_fields", None)
+    if known is None or known[0].mesh is not link(first.function_space().mesh().unique()).mesh:
+        known = first.firegoee_fields = list(map(Piecewise.from_function, table.values))
     return known
 
 

@@ -100,6 +100,11 @@ class FrozenForm:
 
     def __init__(self, compiled: CompiledForm, data: Coefficients) -> None:
         self.compiled, self.data = compiled, data
+        self.depends_on_time = compiled.depends_on_time
+
+    def variant(self, compiled: CompiledForm) -> "FrozenForm":
+        """Another form, with the same data."""
+        return FrozenForm(compiled, self.data)
 
     def _tensors(
         self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray

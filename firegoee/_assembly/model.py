@@ -14,9 +14,10 @@ from firegoee._assembly.couplings import Coupling, Product, moment_coupling, wei
 from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.layout import Layout
+from firegoee._assembly.limits import CompiledLimit
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._assembly.slab import Slab
-from firegoee._assembly.space import control_regions
+from firegoee._assembly.space import Space, control_regions
 from firegoee._assembly.storage import storage_form
 from firegoee._errors import InputError
 from firegoee._faces import core
@@ -54,7 +55,18 @@ class _Compiled:
             [None if bound is None else nodal.NodalExpression(bound, symbols) for bound in side]
             for side in (control.lower, control.upper)
         ]
+        self.has_moving_bounds = any(b.depends_on_time for side in self.bounds for b in side if b)
+        self.previous = None
+        if control.previous is not None:
+            parts = control.previous if control.shape else [control.previous]
+            self.previous = [nodal.NodalExpression(part, symbols) for part in parts]
+        self.limits = [CompiledLimit(limit, symbols) for limit in problem.limits]
+        numbers = *control.rate_cost, *control.max_rate, *(each.penalty for each in problem.limits)
         self.sources = [
+            *(each.expression for each in self.previous or ()),
+            *(limit.form for limit in problem.limits),
+            *(value for limit in problem.limits for _, value in limit.sides),
+            *(number for number in numbers if isinstance(number, ufl.core.expr.Expr)),
             *(term.form for term in (self.dynamics, self.cost, self.terminal_cost) if term),
             *problem.capacity.values(),
             *([problem.storage] if self.storage else []),
@@ -75,6 +87,10 @@ def _positive(problem: Definition) -> dict[Any, Any]:
         )
         for markers, weight in problem.capacity.items()
     }
+
+
+def _numbers(values: list[Any], name: str, absent: float) -> np.ndarray:
+    return np.array([absent if v is None else _checks.non_negative(v, f"`{name}`") for v in values])
 
 
 class Model:
@@ -99,9 +115,14 @@ class Model:
         self.terms = dict(zip(names, (self.dynamics, self.cost, *self.terminal), strict=False))
         self.storage = FrozenForm(compiled.storage, self.data) if compiled.storage else None
         self.is_linear = compiled.dynamics.is_quadratic and not self.storage
+        self.limits = [FrozenForm(limit.form, self.data) for limit in compiled.limits]
         self.is_quadratic = self.is_linear and all(
-            term.compiled.is_quadratic for term in self.terms.values()
+            term.compiled.is_quadratic for term in (*self.terms.values(), *self.limits)
         )
+        self.penalties = _numbers([limit.penalty for limit in problem.limits], "penalty", np.inf)
+        self.rate_costs = _numbers(problem.control.rate_cost, "rate_cost", 0.0)
+        self.max_rates = _numbers(problem.control.max_rate, "max_rate", np.inf)
+        self.rated = np.flatnonzero(np.isfinite(self.max_rates))
         self._shared: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
     def shared(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
@@ -117,9 +138,9 @@ class Model:
     def space(self, mesh: Mesh) -> ModelSpace:
         return self.shared(("space", mesh.fingerprint), lambda: ModelSpace(self, mesh))
 
-    def slab(self, mesh: Mesh, scheme: Scheme) -> Slab:
-        key = "slab", mesh.fingerprint, scheme.degree
-        return self.shared(key, lambda: Slab(self.space(mesh), scheme))
+    def slab(self, mesh: Mesh, scheme: Scheme, tie: str | None) -> Slab:
+        key = "slab", mesh.fingerprint, scheme.degree, tie
+        return self.shared(key, lambda: Slab(self.space(mesh), scheme, tie, len(self.rated)))
 
     def coupling(self, mesh: Mesh, source: Mesh) -> Coupling:
         """Tests the content of a state on `source`."""
@@ -188,6 +209,8 @@ def model_of(problem: Problem) -> Model:
         model = Model(definition, _Compiled(definition) if model is None else model.compiled)
         for name, term in model.terms.items():
             check_sides(name, term, model)
+        for rows in model.space(link(definition.mesh).mesh).limits if model.limits else ():
+            check_sides(rows.limit.name, rows.form, model, rows.space)
         if not definition.differential.all():
             model = _with_floating(model)
         _models[problem] = model
@@ -205,10 +228,10 @@ def _with_floating(model: Model) -> Model:
     return Model(problem, model.compiled, floating) if floating else model
 
 
-def check_sides(name: str, term: FrozenForm, model: Model) -> None:
+def check_sides(name: str, term: FrozenForm, model: Model, space: Space | None = None) -> None:
     """Which side of a facet is "+" is an accident of numbering, so it must not matter."""
     if term.compiled.form.integrals_by_type("interior_facet"):
-        space = model.space(link(model.problem.mesh).mesh)
+        space = space or model.space(link(model.problem.mesh).mesh)
         y = np.random.default_rng(0).uniform(1, 2, space.size)
         if not term.is_symmetric_in_sides(space, 0.618, y):
             raise InputError(

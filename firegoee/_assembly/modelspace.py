@@ -8,6 +8,7 @@ from scipy import sparse
 
 from firegoee._assembly import nodal
 from firegoee._assembly.couplings import Coupling, weighted_coupling
+from firegoee._assembly.limits import Rows
 from firegoee._assembly.space import Space, Support
 from firegoee._assembly.storage import Storage
 from firegoee._errors import InputError
@@ -26,6 +27,8 @@ class ModelSpace(Space):
         self._model = model
         self.storage = Storage(model.storage, self) if model.storage else None
         self.differential = model.differential[self.layout.component]
+        self.has_moving_bounds = model.compiled.has_moving_bounds
+        self._bounds: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def mass(self) -> Coupling:
@@ -84,9 +87,15 @@ class ModelSpace(Space):
         model = self._model
         return nodal.Dirichlet(self.layout.enriched, model.compiled.dirichlet, model.data)
 
+    def bounds(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        if self._bounds is None or self.has_moving_bounds:
+            self._bounds = nodal.bounds(self, self._model.compiled.bounds, self._model.data, t)
+        return self._bounds
+
     @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        return nodal.bounds(self, self._model.compiled.bounds, self._model.data)
+    def limits(self) -> list[Rows]:
+        model = self._model
+        return [Rows(*pair, self) for pair in zip(model.compiled.limits, model.limits, strict=True)]
 
     @cached_property
     def typical(self) -> np.ndarray:
@@ -96,5 +105,5 @@ class ModelSpace(Space):
         state = self.layout.interpolated(rows, self.mesh)
         y = random.uniform(0.5, 1, self.size)
         y[self.x] = state + y[self.x] * (0.1 * np.abs(state).max() or 1)
-        y[self.u] = np.clip(y[self.u], *self.bounds)
+        y[self.u] = np.clip(y[self.u], *self.bounds(0.0))
         return y

@@ -110,7 +110,7 @@ def on_control(
 
 
 def bounds(
-    space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients
+    space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients, t: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper bound of each control unknown."""
     limits = np.empty((2, len(space.control.nodes), space.control.layout.width))
@@ -118,7 +118,9 @@ def bounds(
     for side, per_component in zip(limits, expressions, strict=True):
         for component, bound in enumerate(per_component):
             if bound is not None:
-                side[:, component] = on_control(space, bound, data, 0.0, "A bound on the control")
+                side[:, component] = on_control(space, bound, data, t, "A bound on the control")
     if (limits[0] > limits[1]).any():
-        raise InputError("The control's lower bound is above its upper bound. Correct them.")
+        raise InputError(
+            f"The control's lower bound is above its upper bound at t = {t:g}. Correct them."
+        )
     return limits[0].ravel(), limits[1].ravel()

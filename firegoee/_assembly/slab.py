@@ -1,4 +1,4 @@
-"""The unknowns of one interval: the state's stages, the control, and the adjoint's stages."""
+"""The unknowns of one interval: state and adjoint at each stage, control and multipliers."""
 
 from functools import cached_property
 from typing import Any
@@ -7,23 +7,45 @@ import numpy as np
 from scipy import sparse
 
 from firegoee._assembly.fields import Fields
+from firegoee._assembly.limits import Rows
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._assembly.space import Sections
 from firegoee._grid.scheme import Scheme
 
 
 class Slab(Sections):
-    """`y[stages[r]]` is a vector of the `space`, and `y[end]` is the state at the right end."""
+    """`y[stages[r]]` is a vector of the `space`, and `y[end]` is the state at the right end.
 
-    def __init__(self, space: ModelSpace, scheme: Scheme) -> None:
-        count, states = scheme.stages, space.layout.size
-        super().__init__(count * states, space.control.layout.size, count * states)
-        self.space, self.scheme, self.end = space, scheme, space.x
+    The multipliers are those of the `limits`, and then of the `ties` to the control before. `tie`
+    is "held" if it is the same value, "limited" if its rate is, and else "free". A slab for
+    simulating has a `tie` of None, and no multipliers.
+    """
+
+    def __init__(self, space: ModelSpace, scheme: Scheme, tie: str | None, rated: int) -> None:
+        count, states, controls = scheme.stages, space.layout.size, space.control.layout.size
+        self.space, self.scheme, self.tie, self.end = space, scheme, tie, space.x
+        self.limits: list[tuple[Rows, slice]] = []
+        start = position = count * states + controls
+        for rows in space.limits if tie else ():
+            self.limits.append((rows, slice(position, position := position + rows.size)))
+        self.ties = slice(
+            position, position + {"held": controls, "limited": 2 * rated}.get(tie or "", 0)
+        )
+        super().__init__(count * states, controls, count * states, self.ties.stop - start)
         self.stages: list[Any] = [slice(None)]
-        if count > 1:
+        if self.size > space.size:
             positions = np.arange(self.size, dtype=np.int32)
             pairs = zip(self.states(positions), self.adjoints(positions), strict=True)
             self.stages = [np.concatenate([x, positions[self.u], z]) for x, z in pairs]
+
+    @cached_property
+    def at_end(self) -> np.ndarray:
+        """The positions of state and control at the right end."""
+        return np.r_[self.end, self.u]
+
+    @cached_property
+    def inequalities(self) -> slice:
+        return slice(self.u.stop, self.ties.start if self.tie == "held" else self.ties.stop)
 
     def states(self, y: np.ndarray) -> np.ndarray:
         """A view with a row per stage."""
@@ -39,7 +61,7 @@ class Slab(Sections):
     def at(self, y: np.ndarray, fraction: float) -> np.ndarray:
         """The space's vector at this fraction of the interval."""
         if self.scheme.stages == 1:
-            return y
+            return y[self.stages[0]]
         shares = self.scheme.basis(fraction)
         return np.concatenate([shares @ self.states(y), y[self.u], shares @ self.adjoints(y)])
 

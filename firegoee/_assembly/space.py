@@ -75,13 +75,17 @@ def control_regions(problem: Definition) -> set[tuple[str, Markers]]:
 
 
 class Sections:
-    """The parts of a vector `[x, u, adjoint]`."""
+    """The parts of a vector `[x, u, multipliers, adjoint]`."""
 
-    def __init__(self, states: int, controls: int, adjoints: int) -> None:
-        self.size = states + controls + adjoints
+    def __init__(self, states: int, controls: int, adjoints: int, multipliers: int = 0) -> None:
+        self.size = states + controls + multipliers + adjoints
         _checks.within_limit(self.size, _checks.MAX_INDEX, "An interval's number of unknowns")
         self.x, self.u = slice(0, states), slice(states, states + controls)
-        self.adjoint = slice(states + controls, self.size)
+        self.adjoint = slice(self.size - adjoints, self.size)
+        self.multipliers, self.multiplier_count = (
+            slice(self.u.stop, self.adjoint.start),
+            multipliers,
+        )
 
 
 class Numbering(Sections):
@@ -141,7 +145,7 @@ class Space(Numbering):
         """The functions that the estimator tests with. An adjoint of another layout has none."""
         state = adjoint = self.layout.enriched
         if self.layouts[2] is not self.layout:
-            adjoint = Layout.on(self.mesh, 0, self.layout.width, np.zeros(0, dtype=int))
+            adjoint = Layout.on(self.mesh, 0, self.layouts[2].width, np.zeros(0, dtype=int))
         return Numbering(state, self.control.enriched, adjoint)
 
     def patch(self, kind: str, markers: Markers) -> SpacePatch:

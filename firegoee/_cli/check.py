@@ -14,7 +14,7 @@ def run_checks(setup: Setup) -> dict[str, str]:
     """What each check found. A failed one raises."""
     problem, symbols = setup.problem, core(setup.problem).symbols
     core(setup.plant()).check_fits(symbols)
-    grid = setup.grid().with_times([setup.tau])
+    grid = setup.held_grid().with_times([setup.tau])
     solution = fg.solve(problem, grid, **setup.solving)
     estimate = fg.estimate(solution, setup.goal)
     kind = "linear-quadratic" if core(solution).discretisation.model.is_quadratic else "nonlinear"

@@ -30,18 +30,12 @@ def mpc(
     setup = Setup(plugin, **options)
     steps = setup.values.get("steps", 4)
     plant = setup.plant()
-    if sample_time is None and not (setup.values.get("tolerance") or setup.values.get("rtol")):
+    if sample_time is None and not any(map(setup.values.get, ("tolerance", "rtol", "hold"))):
         sample_time = setup.tau / plant.substeps
-    controller = fg.Controller(
-        setup.problem,
-        setup.horizon,
-        setup.tau,
-        goal=setup.goal,
-        grid=setup.grid(),
+    controller = setup.controller(
         sample_time=sample_time or None,
         warm_start=warm_start,
         on_failure="raise" if on_failure == "stop" else on_failure,
-        **setup.adaptivity,
     )
     run = fg.closed_loop(
         controller,
@@ -70,7 +64,9 @@ def solve(
     if output:
         with _parallel.failing_together():
             Directory.check_vacant(output, overwrite)
-    result = fg.adapt(setup.problem, setup.grid(), setup.goal, progress=True, **setup.adaptivity)
+    result = fg.adapt(
+        setup.problem, setup.held_grid(), setup.goal, progress=True, **setup.adaptivity
+    )
     if output:
         fg.save(result, output, overwrite=overwrite, plots=plots)
     grid, estimate = result.solution.grid, result.estimate

@@ -1,5 +1,6 @@
 """The final tables."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -45,6 +46,10 @@ def show_run(run: Run) -> None:
         ),
     )
     print(f"Closed-loop cost: {run.cost:.6g}")
+    for name in run.steps[-1].margins:
+        margin, start = min((s.margins[name], s.start) for s in run.steps if name in s.margins)
+        if not re.fullmatch(r"u(\[\d+\])?", name):
+            print(f"Least margin of {name}: {margin:.3g}, in the step from t = {start:g}")
 
 
 def show_adaptation(result: Adaptation) -> None:

@@ -62,6 +62,12 @@ def _adaptive_options(command: Callable[..., None]) -> Callable[..., None]:
             metavar="0|1",
             help="Implicit Euler or dG(1), for controller and plant.  [default: 0]",
         ),
+        click.option(
+            "--hold", type=float, metavar="T", help="Change the control at its multiples."
+        ),
+        click.option(
+            "--control-horizon", type=float, metavar="T", help="Do not change the control after it."
+        ),
         click.option("--output", type=Path, metavar="DIR", help="Save the run and its plots here."),
         click.option("--overwrite", is_flag=True, help="Replace a run in the output folder."),
         click.option("--plots/--no-plots", default=True, help="Draw plots into the output folder."),
@@ -93,7 +99,7 @@ def main() -> None:
     type=float,
     metavar="T",
     help="Refine time no finer than this; 0 for no limit.  "
-    "[default: the plant's substep; 0 with a tolerance]",
+    "[default: the plant's substep; 0 with a tolerance or a hold]",
 )
 @click.option(
     "--warm-start/--restart",

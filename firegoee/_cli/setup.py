@@ -7,14 +7,17 @@ import numpy as np
 
 import firegoee as fg
 from firegoee import _checks
+from firegoee._faces import core, face
 from firegoee._grid.link import link
 from firegoee._problem.goals import support
 
 _MODES = ("time", "space", "both", "none")
 _LIMITS = ("max_times", "max_dofs", "tolerance", "rtol")
+_HOLDS = ("hold", "control_horizon")
 _NAMES = (
     *_LIMITS,
     *("deadline", "steps", "times", "time_degree", "refinements", "plant_refinements", "substeps"),
+    *_HOLDS,
 )
 _PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
 
@@ -48,6 +51,17 @@ class Setup:
         degree = self.values.get("time_degree", 0)
         mesh = link(self.problem.mesh).uniformly_refined(self.values.get("refinements", 0)).source
         return fg.Grid(mesh, np.linspace(0, self.horizon, times), time_degree=degree)
+
+    def controller(self, **options: Any) -> fg.Controller:
+        holds = {name: self.values.get(name) for name in _HOLDS}
+        settings = {"goal": self.goal, "grid": self.grid(), **holds, **self.adaptivity, **options}
+        return fg.Controller(self.problem, self.horizon, self.tau, **settings)
+
+    def held_grid(self) -> fg.Grid:
+        """For an open-loop solve, with the holds that a controller would have."""
+        if not any(self.values.get(name) is not None for name in _HOLDS):
+            return self.grid()
+        return face(fg.Grid, core(self.controller()).coarsest)
 
     def plant(self) -> fg.Plant:
         plant = getattr(self._plugin, "plant", self.problem)

@@ -98,7 +98,7 @@ def _effect(
 def _per_cell(
     term: FrozenForm, space: Space, at: tuple[Any, ...], form: CompiledForm
 ) -> np.ndarray:
-    return FrozenForm(form, term.data).per_cell(space, *at)
+    return term.variant(form).per_cell(space, *at)
 
 
 def _to_zero_size(changes: _Changes, evaluate: Evaluate) -> Any:

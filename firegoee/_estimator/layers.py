@@ -18,7 +18,7 @@ def layer_term(block: IntervalBlock, changes: np.ndarray, free: np.ndarray) -> f
     price = diagonals(slab, step).lumped_control_cost
     reach = np.divide(free[slab.u], price, out=np.zeros_like(price), where=price > 0)
     probes = np.zeros((slab.size, 4))
-    states, adjoints = changes[:, slab.x].T, changes[::-1, slab.adjoint].T
+    states, adjoints = changes[:, slab.x].T, changes[::-1, slab.space.adjoint].T
     probes[slab.x, :2], probes[slab.adjoint, 2:] = states, adjoints
     images = step.matrix @ probes
     products = np.hstack([states, adjoints]).T @ (step.tangent @ np.hstack([states, adjoints]))

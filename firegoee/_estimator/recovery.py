@@ -5,6 +5,7 @@ leading terms give the defect at the enriched nodes. The result is exact for suc
 """
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -106,20 +107,25 @@ def _fit(
     )
 
 
+def recovery_on(mesh: Mesh, simplices: np.ndarray, cells: Any, degree: int) -> Recovery:
+    """Facets are grouped by their direction, and cells, if they are given, by their tags."""
+    features = np.zeros(0)
+    if simplices.shape[1] == mesh.dimension:
+        features = _planes(mesh.points[simplices])
+    elif cells is not None:
+        features = np.array([mesh.cell_mask((tag,))[cells] for tag in mesh.root.cell_tags]).T
+    return Recovery(mesh, simplices, _groups(features, len(simplices)), degree)
+
+
 def recoveries(space: Space) -> tuple[list[Recovery], Recovery | None]:
     """For each group of state and adjoint, and for the control if it varies along edges."""
     if Recovery not in space.kept:
         mesh, support = space.mesh, space.control.simplices
-        tags = [mesh.cell_mask((tag,)) for tag in mesh.root.cell_tags]
-        materials = _groups(np.array(tags).T, len(mesh.cells))
-        by_degree = cache(partial(Recovery, mesh, mesh.cells, materials))
+        by_degree = cache(partial(recovery_on, mesh, mesh.cells, slice(None)))
         control = None
-        if space.control.on_boundary and space.control.enriched.size:
-            control = Recovery(mesh, support, _groups(_planes(mesh.points[support]), len(support)))
-        elif space.control.enriched.size and len(support) < len(mesh.cells):
-            control = Recovery(mesh, support, np.zeros(len(support), dtype=int))
-        elif space.control.enriched.size:
-            control = by_degree(1)
+        if space.control.enriched.size:
+            is_everywhere = support.shape == mesh.cells.shape
+            control = by_degree(1) if is_everywhere else recovery_on(mesh, support, None, 1)
         space.kept[Recovery] = [by_degree(group.degree) for group in space.layout.groups], control
     return space.kept[Recovery]
 

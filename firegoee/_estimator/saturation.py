@@ -41,11 +41,11 @@ def saturation(secondary: Secondary) -> Saturation | None:
     is_held = ~secondary.free
     for index, part in zip(discretisation.indices, discretisation.split(is_held), strict=True):
         part &= index < last
-    is_active = is_held[bounds.controls] & (bounds.lower < bounds.upper)
+    is_active = is_held[bounds.positions] & (bounds.lower < bounds.upper) & bounds.is_control
     if not _parallel.total(bool(is_active.any())):
         return None
-    active, ranges = bounds.controls[is_active], (bounds.upper - bounds.lower)[is_active]
-    largest = _parallel.largest(np.abs(secondary.y[bounds.controls]).max(initial=0))
+    active, ranges = bounds.positions[is_active], (bounds.upper - bounds.lower)[is_active]
+    largest = _parallel.largest(np.abs(secondary.y[newton.linear.controls]).max(initial=0))
     ranges = np.where(np.isfinite(ranges), ranges, largest or bounds.unit[is_active])
 
     # A goal that is stationary on the bound still feels a release at second order.
@@ -56,7 +56,7 @@ def saturation(secondary: Secondary) -> Saturation | None:
 
     sides = bounds.sides(secondary.y, newton.gradient)[is_active]
     shift[active] = sides * sensitivities * bounds.unit[is_active] ** 2
-    effects, costs = (part[is_active] for part in _effects_and_costs(secondary))
+    effects, costs = (part[is_active[bounds.is_control]] for part in _effects_and_costs(secondary))
     total = _parallel.dot(np.abs(shift[active]), effects)
     if not total:
         return None

@@ -37,6 +37,12 @@ class Scanner:
         ]
         if self._space.dirichlet.depends_on_time:
             self._signals.append(self._space.dirichlet.values)
+        space = self._space
+        if space.has_moving_bounds:
+            self._signals.append(lambda t: np.concatenate(space.bounds(t)))
+        for rows in space.limits:
+            if rows.compiled.depends_on_time:
+                self._signals.append(partial(rows.excess, y=space.typical))
         self._samples: dict[int, np.ndarray] = {}
         self._probes = cache(lambda size: np.random.default_rng(0).normal(size=(_PROBES, size)))
 
@@ -44,7 +50,7 @@ class Scanner:
         return term.per_cell(self._space, t, self._space.typical)
 
     def at(self, t: float) -> np.ndarray:
-        """One row of probes for each form, and for the Dirichlet data."""
+        """One row of probes for each form, and for Dirichlet data, bounds and constraints."""
         values = (np.nan_to_num(signal(t), posinf=0, neginf=0) for signal in self._signals)
         return np.array([self._probes(len(value)) @ value for value in values])
 

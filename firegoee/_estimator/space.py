@@ -7,10 +7,16 @@ any integration by parts.
 import numpy as np
 
 from firegoee import _parallel
+from firegoee._assembly import masses
 from firegoee._assembly.modelspace import ModelSpace
+from firegoee._assembly.space import Support
 from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
+from firegoee._estimator.time import TimeError
+from firegoee._estimator.weighted import View
+from firegoee._factor import Factor
 from firegoee._grid import nodes
+from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import IntervalFunctional, TimeStep
@@ -21,10 +27,10 @@ _BLIND = 20.0  # the cruder estimate stays well within this factor of a sound on
 
 
 def enriched_residuals(
-    discretisation: Discretisation, goal: list[IntervalFunctional], y: np.ndarray, chi: np.ndarray
+    discretisation: Discretisation, views: list[View], y: np.ndarray, chi: np.ndarray
 ) -> list[np.ndarray]:
     """For this rank's intervals, L' and L''χ + I' at each stage, on the enriched functions."""
-    intervals = discretisation.intervals
+    intervals, goal = [view.interval for view in views], [view.goal for view in views]
     traces = discretisation.traces(y), discretisation.traces(chi)
     with _parallel.failing_together():
         parts = list(map(_residuals, intervals, goal, *traces))
@@ -68,21 +74,28 @@ def _residuals(
     return rows, (jumps.onward.enriched @ contents[:, 0].T).T if jumps.onward else None
 
 
-def cell_indicators(
-    discretisation: Discretisation,
-    goal: list[IntervalFunctional],
-    residuals: list[np.ndarray],
-    *vectors: np.ndarray,
-) -> dict[int, np.ndarray]:
-    """Each cell's signed part of the space error. `vectors` are y, χ and the free unknowns."""
-    indicators = {}
-    with _parallel.failing_together():
-        for i, (y, chi, free) in enumerate(zip(*map(discretisation.split, vectors), strict=True)):
-            interval = discretisation.intervals[i]
-            terms = (residuals[i] * _weights(interval, y, chi, free)[::-1]).sum(axis=(0, 1)) / 2
-            cells = _per_cell(interval.space, terms) + cell_size_effect(interval, goal[i], y, chi)
-            indicators[discretisation.indices[i]] = cells
-    return indicators
+def cell_indicators(view: View, residuals: np.ndarray, time: TimeError) -> np.ndarray:
+    """Each cell's signed part of the space error."""
+    interval, space = view.interval, view.interval.space
+    weights = _weights(interval, view.y, view.chi, view.free)[::-1]
+    terms = (residuals * weights).sum(axis=(0, 1)) / 2
+    if interval.quadratics and space.control.enriched.size:
+        own = space.enriched.u
+        terms[own] += (_of_ties(space, time.on_control) * weights[:, 0, own]).sum(axis=0) / 2
+    effect = cell_size_effect(interval, view.goal, view.y, view.chi)
+    return _per_cell(space, terms) + effect + time.hot_spots.cells
+
+
+def _of_ties(space: ModelSpace, forms: np.ndarray) -> np.ndarray:
+    """What holds and rates add to the control's residuals: they balance its `forms` on P1."""
+    mesh, control = space.mesh, space.control
+    if Support not in space.kept:
+        mass = masses.mass_matrix(mesh, control.simplices)
+        enriched = masses.mass_matrix(mesh, control.simplices, 2)[control.enriched.groups[0].nodes]
+        space.kept[Support] = Factor(mass, control.nodes), enriched
+    factor, enriched = space.kept[Support]
+    densities = (np.column_stack([*map(factor.solve, control.rows(row).T)]) for row in forms)
+    return -np.array([(enriched @ interpolate(d, mesh, mesh, 2)).ravel() for d in densities])
 
 
 def unrecovered(

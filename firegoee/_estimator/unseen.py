@@ -33,10 +33,10 @@ def unseen_data(
         return np.abs(np.append(-shares, 1) @ np.array([at(t) for t in times]))
 
     for form in interval.running:
-        if form.compiled.depends_on_time:
+        if form.depends_on_time:
             found += np.abs(weights) @ stray(partial(form.gradient, space, y=y))
     for form in goal.running:
-        if form.compiled.depends_on_time:
+        if form.depends_on_time:
             found[0] += stray(partial(form.value, space, y=y))
     if space.dirichlet.depends_on_time:
         found += slab.held(stray(space.dirichlet.values)) @ np.abs(reactions[slab.x]) / interval.k

@@ -29,7 +29,7 @@ def overdamped(secondary: Secondary) -> np.ndarray:
             blocks,
             discretisation.slabs,
             discretisation.split(secondary.chi),
-            secondary.time_errors.jumps,
+            [each.jumps for each in secondary.weighing.time],
             strict=True,
         )
     ]

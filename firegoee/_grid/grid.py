@@ -10,9 +10,10 @@ from firegoee import _checks, _parallel
 from firegoee._errors import InputError
 from firegoee._faces import Face, core, exposed, face
 from firegoee._grid import bisection
+from firegoee._grid.holds import Holds
 from firegoee._grid.link import link
 from firegoee._grid.scheme import scheme_of
-from firegoee._grid.spacetime import SpaceTime
+from firegoee._grid.spacetime import Kind, SpaceTime
 
 T = TypeVar("T")
 
@@ -49,7 +50,8 @@ class Grid(Face[SpaceTime]):
 
     `mesh` is the problem's mesh or a refinement of it, such as a level of a `MeshHierarchy`.
     `time_degree` is 0 for implicit Euler, or 1 for a state and adjoint that are linear on each
-    interval. A grid never changes: its methods return new grids. `dofs` and `interval_dofs` count
+    interval. With `control_times` the control changes only at those, which are added to `times`.
+    A grid never changes: its methods return new grids. `dofs` and `interval_dofs` count
     the state's unknowns, boundary included.
     """
 
@@ -59,9 +61,25 @@ class Grid(Face[SpaceTime]):
     dofs: int = exposed("dofs")
 
     def __init__(
-        self, mesh: firedrake.MeshGeometry, times: Iterable[float], *, time_degree: int = 0
+        self,
+        mesh: firedrake.MeshGeometry,
+        times: Iterable[float],
+        *,
+        time_degree: int = 0,
+        control_times: Iterable[float] | None = None,
     ) -> None:
-        self._show(SpaceTime(link(mesh), times, scheme_of(time_degree)))
+        grid = SpaceTime(link(mesh), times, Kind(scheme_of(time_degree)))
+        if control_times is not None:
+            _checks.instance(control_times, Iterable, "`control_times`", "a list of times")
+            instants = sorted(_checks.finite(time, "A control time") for time in control_times)
+            grid = grid.with_times(instants)
+            grid = grid.of_kind(holds=Holds(tuple(time - grid.times[0] for time in instants)))
+        self._show(grid)
+
+    @property
+    def control_times(self) -> np.ndarray:
+        """The time points at which the control may change, and the last."""
+        return self.times[np.append(self._core.changes, True)]
 
     @property
     def interval_dofs(self) -> np.ndarray:

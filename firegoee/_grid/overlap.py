@@ -153,6 +153,16 @@ def interpolate(values: np.ndarray, source: Mesh, target: Mesh, degree: int = 1)
     return np.einsum("vi,vic->vc", basis(coordinates, own.degree), values[own.cells[hosts]])
 
 
+def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array:
+    """The matrix of `interpolate` for P1."""
+    hosts, weights = _hosts(source, target)
+    starts = np.arange(0, weights.size + 1, weights.shape[1])
+    arrays = (weights * (np.abs(weights) > ROUND_OFF)).ravel(), source.cells[hosts].ravel(), starts
+    matrix = sparse.csr_array(arrays, shape=(len(target.points), len(source.points)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def lie_on(simplices: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """Which vertices of `target` lie on these cells or facets of `source`."""
     if simplices.shape == source.cells.shape:

@@ -1,41 +1,58 @@
 """Time points with a mesh for each interval, spread over the MPI ranks."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from firegoee import _checks, _parallel
 from firegoee._errors import InputError
+from firegoee._grid import bisection
+from firegoee._grid.holds import Holds
 from firegoee._grid.link import Link
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.scheme import Scheme
 from firegoee._problem.goals import time_resolution
+from firegoee._problem.symbols import Symbols
 
 _INTERVAL_OVERHEAD = 200  # an interval costs about as much as this many more vertices
+
+
+class Kind(NamedTuple):
+    """What a grid passes on to those made from it.
+
+    Unknowns are counted for a state whose components have these `degrees`. If the control
+    `is_field`, the intervals of one hold have one mesh, on which it stays the same function.
+    """
+
+    scheme: Scheme
+    holds: Holds = Holds()
+    degrees: tuple[int, ...] = (1,)
+    is_field: bool = False
 
 
 class SpaceTime:
     """The core of a `Grid`. It never changes.
 
     `meshes` has those of this rank's intervals, and of the two next to them. All are refinements
-    of `base`. `owners` has each interval's rank. Unknowns are counted for a state whose components
-    have these `degrees`.
+    of `base`. `owners` has each interval's rank, and `changes` whether its control is a new value.
     """
 
     def __init__(
         self,
         base: Link,
         times: Iterable[float],
-        scheme: Scheme,
+        kind: Kind,
         meshes: Mapping[int, Mesh] | None = None,
-        degrees: tuple[int, ...] = (1,),
     ) -> None:
         """Each mesh must be given on at least one rank. By default all are the base's."""
-        self.base, self.scheme, self.degrees = base, scheme, degrees
+        self.base, self.kind = base, kind
+        self.scheme, self.holds, self.degrees = scheme, _, degrees = kind[:3]
         comm, times = _parallel.time_comm(), _checked_times(times)
         if meshes is None:
             meshes = dict.fromkeys(range(len(times) - 1), base.mesh)
+        self.changes = kind.holds.changes(times)
+        meshes = self.shared_within_holds(meshes)
         sizes = dict(
             _parallel.joined(
                 (i, (len(mesh.points), scheme.stages * sum(mesh.nodes(p).count for p in degrees)))
@@ -58,7 +75,19 @@ class SpaceTime:
         self.meshes = _parallel.fetch(meshes, needed)
 
     def derived(self, times: np.ndarray, meshes: Mapping[int, Mesh]) -> "SpaceTime":
-        return SpaceTime(self.base, times, self.scheme, meshes, self.degrees)
+        return SpaceTime(self.base, times, self.kind, meshes)
+
+    def shared_within_holds(self, meshes: Mapping[int, Mesh]) -> Mapping[int, Mesh]:
+        """Where a hold needs one mesh, its intervals' common refinement."""
+        if not self.kind.is_field or self.changes.all():
+            return meshes
+        holds = np.cumsum(self.changes).tolist()
+        common: dict[int, Mesh] = {}
+        for hold, mesh in _parallel.joined(dict.fromkeys((holds[i], m) for i, m in meshes.items())):
+            known = common.setdefault(hold, mesh)
+            if known is not mesh:
+                common[hold] = bisection.refine_to(known, mesh.keys, mesh.depths)
+        return {i: common[holds[i]] for i in meshes}
 
     @property
     def space_order(self) -> int:
@@ -69,11 +98,14 @@ class SpaceTime:
     def local_meshes(self) -> dict[int, Mesh]:
         return {i: self.meshes[i] for i in self.local_intervals}
 
-    def for_state(self, degrees: tuple[int, ...], scheme: Scheme | None = None) -> "SpaceTime":
-        scheme = scheme or self.scheme
-        if (degrees, scheme) == (self.degrees, self.scheme):
+    def for_problem(self, symbols: Symbols) -> "SpaceTime":
+        return self.of_kind(degrees=symbols.degrees, is_field=not symbols.has_actuators)
+
+    def of_kind(self, **changes: Any) -> "SpaceTime":
+        kind = self.kind._replace(**changes)
+        if kind == self.kind:
             return self
-        return SpaceTime(self.base, self.times, scheme, self.local_meshes, degrees)
+        return SpaceTime(self.base, self.times, kind, self.local_meshes).with_times([])
 
     def with_times(self, times: Iterable[float]) -> "SpaceTime":
         slack = time_resolution(self.times)
@@ -82,11 +114,10 @@ class SpaceTime:
             raise InputError(
                 f"New time points must lie within [{self.times[0]:g}, {self.times[-1]:g}]."
             )
-        extra = extra[np.diff(extra, prepend=-np.inf) > slack]
-        extra = extra[np.searchsorted(self.times, extra - slack) == passed(self.times, extra)]
-        if not len(extra):
+        merged = _merged(self.times, extra)
+        merged = _merged(merged, np.sort(self.holds.needed(merged)))
+        if len(merged) == len(self.times):
             return self
-        merged = np.union1d(self.times, extra)
         parents = containing(self.times, merged[1:]).tolist()
         local = self.local_meshes
         return self.derived(merged, {i: local[p] for i, p in enumerate(parents) if p in local})
@@ -94,6 +125,13 @@ class SpaceTime:
     def index_of(self, time: float) -> int | None:
         index = int(np.abs(self.times - time).argmin())
         return index if abs(self.times[index] - time) <= time_resolution(self.times) else None
+
+
+def _merged(times: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """With those of the ascending `extra` times that are new."""
+    slack = time_resolution(times)
+    extra = extra[np.diff(extra, prepend=-np.inf) > slack]
+    return np.union1d(times, extra[np.searchsorted(times, extra - slack) == passed(times, extra)])
 
 
 def passed(points: np.ndarray, times: Any) -> np.ndarray:

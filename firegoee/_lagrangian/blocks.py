@@ -36,7 +36,7 @@ class Unknowns(OverloadedType):
 
 
 class IntervalBlock(Block):
-    """One interval's part of a functional, of its own unknowns and the next interval's adjoint.
+    """One interval's part of a functional, of its own unknowns and the next interval's last ones.
 
     It keeps its gradient and Hessian until the tape moves to another point, so that adjoint,
     tangent and Hessian calls are matrix-vector products.
@@ -93,11 +93,22 @@ class IntervalBlock(Block):
         return self._second_derivatives()[1]
 
     def value(self) -> float:
-        """The interval's cost, plus the adjoints times the residuals, in which it is linear."""
-        (y, *following), adjoint = self._point(), self.interval.slab.adjoint
-        self.cost = self.interval.cost(y)
-        value = self.cost + float(y[adjoint] @ self.gradients[0][adjoint])
-        return value + float(following[0] @ self.gradients[1]) if following else value
+        """The cost, plus the multipliers and adjoints times what they multiply.
+
+        `cost` has the penalties too, which at a solution are part of that second term.
+        """
+        interval, (own, ahead) = self.interval, self._traces(self._point())
+        gradient, duals = self.gradients[0], slice(interval.slab.u.stop, None)
+        self.cost = value = interval.cost(Traces(own, ahead))
+        value += float(own[duals] @ gradient[duals])
+        if ahead is not None:
+            size = interval.duals_ahead
+            value += float(
+                ahead[len(ahead) - size :] @ self.gradients[1][len(self.gradients[1]) - size :]
+            )
+        for penalty, span in interval.penalised:
+            self.cost += penalty * float(np.maximum(gradient[span], 0).sum())
+        return value
 
     def recompute_component(
         self, inputs: Any, block_variable: Any, idx: int, prepared: Any
@@ -118,12 +129,9 @@ class IntervalBlock(Block):
         self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
     ) -> list[np.ndarray]:
         directions = [variable.tlm_value.array for variable in self.get_dependencies()]
-        (step, outflow), (change, ahead) = self._second_derivatives(), self._traces(directions)
-        own, end = step.matrix @ change, self.interval.slab.end
-        if outflow is None or ahead is None:
-            return [own]
-        own[end] -= outflow.backward(ahead)
-        return self._padded(directions, own, -outflow.forward(change[end]))
+        (step, outflow), change = self._second_derivatives(), self._traces(directions)
+        own = step.matrix @ change.own
+        return self._padded(directions, own, outflow.gradients(change, own) if outflow else None)
 
     def evaluate_hessian_component(
         self,

@@ -3,6 +3,7 @@
 That includes what flows out into the next interval, and so depends on that one's adjoint, `ahead`.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,25 +17,51 @@ from firegoee._assembly.storage import Storage
 from firegoee._grid.mesh import Mesh
 
 
-class Outflow(NamedTuple):
-    """How the state at the right end enters the next interval's equations, to first order."""
-
-    matrix: sparse.csr_array
-    transposed: sparse.csc_array
-    start: np.ndarray
-
-    def forward(self, state: np.ndarray) -> np.ndarray:
-        return (self.start[:, None] * (self.matrix @ state)).ravel()
-
-    def backward(self, ahead: np.ndarray) -> np.ndarray:
-        return self.transposed @ (self.start @ ahead.reshape(len(self.start), -1))
-
-
 class Traces(NamedTuple):
-    """Some unknowns of an interval, and the next interval's adjoint if there is one."""
+    """Some unknowns of an interval, and the last ones of the next interval if there is one."""
 
     own: np.ndarray
     ahead: np.ndarray | None
+
+
+class Outflow:
+    """How an interval's first unknowns enter the next one's last equations, to first order.
+
+    It is minus the block of L'' between the two.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix, self._transposed = matrix, matrix.T
+        self.size, self._width = matrix.shape
+
+    @classmethod
+    def of_state(cls, matrix: sparse.csr_array, start: np.ndarray) -> "Outflow":
+        return cls(sparse.vstack([s * matrix for s in start], "csr") if len(start) > 1 else matrix)
+
+    @classmethod
+    def sum(cls, terms: Iterable["Outflow | None"]) -> "Outflow | None":
+        parts = [part for part in terms if part]
+        if len(parts) < 2:
+            return parts[0] if parts else None
+        height, width = np.max([part.matrix.shape for part in parts], axis=0)
+        entries = [
+            (m.data, m.row + height - m.shape[0], m.col) for p in parts for m in [p.matrix.tocoo()]
+        ]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return cls(sparse.csr_array((values, (rows, columns)), shape=(height, width)))
+
+    def forward(self, own: np.ndarray) -> np.ndarray:
+        return self.matrix @ own[: self._width]
+
+    def backward(self, ahead: np.ndarray) -> np.ndarray:
+        return self._transposed @ ahead[-self.size :]
+
+    def gradients(self, y: Traces, own: np.ndarray) -> np.ndarray | None:
+        """Of the bilinear term with this block: one is added to `own`, the other returned."""
+        if y.ahead is None:
+            return None
+        own[: self._width] -= self.backward(y.ahead)
+        return -self.forward(y.own)
 
 
 class Jumps:
@@ -46,22 +73,26 @@ class Jumps:
 
     def gradient(self, y: Traces) -> tuple[np.ndarray, np.ndarray | None]:
         """With respect to the interval's unknowns, and to `ahead`."""
-        own, outflow = self._slab.bilinear @ y.own, self._outflow
-        if outflow is None or y.ahead is None:
-            return own, None
-        own[self._slab.end] -= outflow.backward(y.ahead)
-        return own, -outflow.forward(y.own[self._slab.end])
+        own = self._slab.bilinear @ y.own
+        return own, self.outflow.gradients(y, own) if self.outflow else None
 
     @cached_property
-    def _outflow(self) -> Outflow | None:
-        onward = self.onward
-        return (
-            Outflow(onward.matrix, onward.transposed, self._slab.scheme.start) if onward else None
-        )
+    def outflow(self) -> Outflow | None:
+        onward, scheme = self.onward, self._slab.scheme
+        if onward is None:
+            return None
+        key = "outflow", onward, scheme.degree
+        return self._model.shared(key, lambda: Outflow.of_state(onward.matrix, scheme.start))
 
     def hessian(self, y: Traces) -> tuple[sparse.csr_array, sparse.csr_array, Outflow | None]:
         """The diagonal block, the tangent at the right end, and the block to the next interval."""
-        return self._slab.bilinear, self._slab.space.mass.matrix, self._outflow
+        return self._slab.bilinear, self._slab.space.mass.matrix, self.outflow
+
+    def _at_start(self, ahead: np.ndarray) -> np.ndarray:
+        """The next interval's adjoint."""
+        assert self.onward is not None
+        start, size = self._slab.scheme.start, self.onward.matrix.shape[0]
+        return start @ ahead[-len(start) * size :].reshape(-1, size)
 
     def contents(self, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
         """Each stage's content, and its derivative along `chi`."""
@@ -78,7 +109,7 @@ class Jumps:
         for own, ahead in (y, chi):
             rows.append(scheme.derivative.T @ (slab.space.mass.enriched @ slab.adjoints(own).T).T)
             if ahead is not None:
-                rows[-1][0] -= self._backward.enriched @ _at_start(slab, ahead)
+                rows[-1][0] -= self._backward.enriched @ self._at_start(ahead)
         return np.array(rows)
 
 
@@ -95,7 +126,7 @@ class StoredJumps(Jumps):
         slab = self._slab
         weights = slab.scheme.derivative.T @ (slab.space.mass.transposed @ slab.adjoints(y.own).T).T
         if self.onward and y.ahead is not None:
-            weights[0] -= self.onward.transposed @ _at_start(slab, y.ahead)
+            weights[0] -= self.onward.transposed @ self._at_start(y.ahead)
         return list(zip(slab.states(y.own), weights, strict=True))
 
     def gradient(self, y: Traces) -> tuple[np.ndarray, np.ndarray | None]:
@@ -116,8 +147,7 @@ class StoredJumps(Jumps):
         for stage, bend in enumerate(bends):
             matrix += slab.lifted(bend, stage)
         if self.onward:
-            onward = self.onward.matrix @ slopes[0]
-            outflow = Outflow(onward, onward.T, slab.scheme.start)
+            outflow = Outflow.of_state(self.onward.matrix @ slopes[0], slab.scheme.start)
         return matrix, tangents[0], outflow
 
     def contents(self, y: np.ndarray, chi: np.ndarray) -> np.ndarray:
@@ -132,10 +162,6 @@ class StoredJumps(Jumps):
 
     def enriched(self, y: Traces, chi: Traces) -> np.ndarray:
         return np.stack([self.storage.enriched(*pair) for pair in self.points(y, chi)], axis=1)
-
-
-def _at_start(slab: Slab, ahead: np.ndarray) -> np.ndarray:
-    return slab.scheme.start @ ahead.reshape(slab.scheme.stages, -1)
 
 
 def jumps_for(model: Model, slab: Slab, following: Mesh | None) -> Jumps:

@@ -21,7 +21,7 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
     """The cost as a `pyadjoint.ReducedFunctional` of the controls, taped by Firedrake's own blocks.
 
     Its controls are one Function per interval; for `Actuators(n)`, n real numbers per interval,
-    interval by interval. They start at zero and know no bounds. The grid must have the problem's
+    interval by interval. They start at zero and know no limits. The grid must have the problem's
     own mesh on every interval. A later change to the problem's data takes effect.
 
     On unstable dynamics the forward sweep amplifies round-off, and an optimiser may report
@@ -35,6 +35,14 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
             "A reduced functional needs the problem's own mesh on every interval. "
             "Use Grid(problem.mesh, times), and write the problem on a finer mesh if need be."
         )
+    definition = core(problem)
+    for feature, is_used in (
+        ("control_times", not spacetime.changes.all()),
+        ("a rate cost", any(cost is not None for cost in definition.control.rate_cost)),
+        ("a soft constraint", any(limit.penalty is not None for limit in definition.limits)),
+    ):
+        if is_used:
+            raise InputError(f"A reduced functional cannot have {feature}. Use `solve`.")
     return _Retaping(problem, spacetime)
 
 

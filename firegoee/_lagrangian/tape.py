@@ -14,7 +14,7 @@ from firegoee._lagrangian.intervals import IntervalFunctional
 class TapedFunctional:
     """The Lagrangian, or a goal, on a tape of its own.
 
-    Each rank tapes its intervals. The adjoint that it reads from the rank after it is one more
+    Each rank tapes its intervals. What it reads from the rank after it is one more
     control, whose derivative goes back to that rank. Vectors given here must not be modified.
     """
 
@@ -22,7 +22,7 @@ class TapedFunctional:
         self, discretisation: Discretisation, parts: Sequence[IntervalFunctional], y: np.ndarray
     ) -> None:
         self.discretisation = discretisation
-        self._is_coupled = parts is discretisation.intervals
+        self._is_coupled = _parallel.total(any(part.ahead for part in parts)) > 0
         self.point = y
         self.blocks: list[IntervalBlock] = []
         self._has_derivative = False

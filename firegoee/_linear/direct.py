@@ -11,18 +11,14 @@ from firegoee import _checks, _parallel
 from firegoee._lagrangian.tape import TapedFunctional
 
 
-def assembled_hessian(
-    lagrangian: TapedFunctional, scale: np.ndarray, diagonal: np.ndarray
-) -> PETSc.Mat:
-    """`scale * L'' * scale + diagonal`, from the matrices that the tape's blocks keep."""
+def assembled_hessian(lagrangian: TapedFunctional, scale: np.ndarray) -> PETSc.Mat:
+    """`scale * L'' * scale` with all of its diagonal, from the blocks' matrices."""
     discretisation = lagrangian.discretisation
     comm = _parallel.time_comm()
     sizes = comm.allgather(discretisation.size)
     counts = [
-        block.step_matrix.matrix.nnz
-        + (2 * len(outflow.start) * outflow.matrix.nnz if outflow else 0)
+        block.step_matrix.matrix.nnz + (2 * block.outflow.matrix.nnz if block.outflow else 0)
         for block in lagrangian.blocks
-        for outflow in [block.outflow]
     ]
     _checks.within_limit(
         max(sum(sizes), int(_parallel.largest(sum(counts) + discretisation.size))),
@@ -31,7 +27,7 @@ def assembled_hessian(
     )
     first = sum(sizes[: comm.rank])
     numbers = first + np.arange(discretisation.size, dtype=PETSc.IntType)
-    entries = [(diagonal, numbers, numbers)]
+    entries = [(np.zeros(len(numbers)), numbers, numbers)]
     onward = None
     for block, (own, ahead), (factors, factors_ahead) in zip(
         lagrangian.blocks, discretisation.traces(numbers), discretisation.traces(scale), strict=True
@@ -41,7 +37,8 @@ def assembled_hessian(
             (factors[local.row] * local.data * factors[local.col], own[local.row], own[local.col])
         )
         if block.outflow and ahead is not None and factors_ahead is not None:
-            jump = sparse.kron(block.outflow.start[:, None], block.outflow.matrix, format="coo")
+            jump = block.outflow.matrix.tocoo()
+            ahead, factors_ahead = ahead[-jump.shape[0] :], factors_ahead[-jump.shape[0] :]
             values = -factors_ahead[jump.row] * jump.data * factors[jump.col]
             rows, columns = own[jump.col], ahead[jump.row]
             entries.append((values, rows, columns))
@@ -63,8 +60,11 @@ def assembled_hessian(
     return result
 
 
-def use_mumps(preconditioner: PETSc.PC, parameters: Mapping[str, Any]) -> None:
-    """Make MUMPS the default factorisation; PETSc's own does not pivot."""
+def use_mumps(preconditioner: PETSc.PC, parameters: Mapping[str, Any], room: int) -> None:
+    """Make MUMPS the default factorisation; PETSc's own does not pivot.
+
+    `room` is the memory that it may take beyond its estimate, in per cent.
+    """
     kind = parameters.get("pc_type", "cholesky")
     if (
         kind not in ("lu", "cholesky")
@@ -76,5 +76,5 @@ def use_mumps(preconditioner: PETSc.PC, parameters: Mapping[str, Any]) -> None:
     preconditioner.setFactorSetUpSolverType()
     factor = preconditioner.getFactorMatrix()
     factor.setOptionsPrefix(preconditioner.getOptionsPrefix())
-    factor.setMumpsIcntl(14, 200)  # pivoting in a saddle point system needs the extra room
+    factor.setMumpsIcntl(14, room)
     factor.setMumpsIcntl(24, 1)  # a control without cost may leave null pivots

@@ -13,10 +13,13 @@ from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.direct import assembled_hessian, use_mumps
 from firegoee._linear.options import Options
 from firegoee._linear.scaling import Scaling
-from firegoee._linear.sweep import Sweep
+from firegoee._linear.sweep import Sweep, suits_the_sweep
 
 _BASIS_BYTES = 1e9  # for the Krylov vectors of one rank
 _PATIENCE = 60  # iterations in which the residual must fall tenfold
+_MOST_ROOM = 20_000  # per cent of the memory that MUMPS expects to need
+_REDUNDANCY = 1e-11  # keeps L'' regular where active constraints repeat each other
+_SOFT = 1e-2  # the same for a sweep that only probes; an interval's own controls may be too few
 
 
 class _Shell:
@@ -40,24 +43,40 @@ class LinearSolver:
     def __init__(self, lagrangian: TapedFunctional, scaling: Scaling, options: Options) -> None:
         self.lagrangian, self.scaling, self._options = lagrangian, scaling, options
         self.controls = lagrangian.discretisation.positions("u")
-        self.is_direct = options.assembled
+        self.primal = self.controls | lagrangian.discretisation.positions("x")
+        self.inequalities = lagrangian.discretisation.positions("inequalities")
+        self.is_direct = options.assembled or not suits_the_sweep(lagrangian.discretisation)
         self.iterations = 0
         self.is_prepared = self._converged = False
         self.free = lagrangian.discretisation.free
         self.shift: float | np.ndarray = 0.0
         self.sweep: Sweep | None = None
         self._factored: PETSc.PC | None = None
+        self._room = 200
+        self._assembled_at: np.ndarray | None = None
 
     def prepare(self, free: np.ndarray, shift: float | np.ndarray = 0.0) -> None:
-        """`shift` adds a cost on changes of the control, in units of its own curvature."""
+        """`shift` adds a cost on changes of the control, in units of its own curvature.
+
+        An array is a whole diagonal, in scaled units.
+        """
+        is_same = self._assembled_at is self.lagrangian.point and np.array_equal(free, self.free)
+        is_same = self._factored is not None and not _parallel.total(not is_same)
         self.free, self.shift, self.is_prepared = free, shift, True
         self._scale = self.scaling.unit * free
-        self._release_factors()
+        self._diagonal = self._as_diagonal(shift) - _REDUNDANCY * self.inequalities
+        if is_same and self._factored is not None:  # which keeps the ordering
+            self._shift_assembled(self._factored.getOperators()[1])
+        else:
+            self._release_factors()
         if not self.is_direct:
             try:
-                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, shift * self.controls)
+                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, self._diagonal)
             except Singular:
                 self._fall_back()
+
+    def _as_diagonal(self, shift: float | np.ndarray) -> np.ndarray:
+        return shift if isinstance(shift, np.ndarray) else shift * self.controls
 
     def _release_factors(self) -> None:
         if self._factored is not None:
@@ -71,7 +90,7 @@ class LinearSolver:
         """The sweep, made now if the solver has done without; None if it does not exist."""
         unit = self.scaling.unit
         try:
-            return self.sweep or Sweep(self.lagrangian, self.free, unit, np.zeros_like(unit))
+            return self.sweep or Sweep(self.lagrangian, self.free, unit, -_SOFT * self.inequalities)
         except Singular:
             return None
 
@@ -79,12 +98,13 @@ class LinearSolver:
         """The shifted Hessian's action, on all unknowns."""
         result = self.lagrangian.hessian(direction)
         if np.any(shift):
-            result += shift * self.controls * direction / self.scaling.unit**2
+            result += self._as_diagonal(shift) * direction / self.scaling.unit**2
         return result
 
     def _scaled_action(self, vector: np.ndarray) -> np.ndarray:
-        result = self.apply(self._scale * vector, self.shift)
+        result = self.lagrangian.hessian(self._scale * vector)
         result *= self._scale
+        result += self._diagonal * self.free * vector
         return result
 
     def _scaled_sweep(self, vector: np.ndarray) -> np.ndarray:
@@ -103,8 +123,13 @@ class LinearSolver:
         preconditioner.apply(b, x)
         return self._scale * x.array_r
 
-    def solve(self, rhs: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
-        """The solution, with a true scaled residual below the tolerances, or `SolverError`."""
+    def solve(
+        self, rhs: np.ndarray, rtol: float, atol: float = 0.0, may_give_up: bool = False
+    ) -> np.ndarray:
+        """The solution, with a true scaled residual below the tolerances, or `SolverError`.
+
+        If it `may_give_up`, a sweep that fails is not replaced by the direct solver.
+        """
         rhs = self._scale * rhs
         size = _parallel.norm(rhs)
         target = max((self._options.ksp_rtol or rtol) * size, atol)
@@ -119,7 +144,7 @@ class LinearSolver:
                 return self._scale * trial
             if self._converged and trial_error < 0.01 * error:
                 solution, residual, error = trial, trial_residual, trial_error
-            elif not self.is_direct:
+            elif not self.is_direct and not may_give_up:
                 self._fall_back()
             else:
                 raise SolverError(
@@ -166,6 +191,10 @@ class LinearSolver:
             try:
                 self._set_preconditioner(ksp, operator)
                 ksp.setFromOptions()
+                ksp.setUp()
+                if self._needs_room(ksp.pc):
+                    stack.close()
+                    return self._krylov(rhs, target)
                 ksp.setTolerances(rtol=0.0, atol=0.9 * target)
                 ksp.addConvergenceTest(_stall_test())
                 ksp.solve(b, x)
@@ -181,6 +210,15 @@ class LinearSolver:
             self._converged = ksp.getConvergedReason() > 0
         return solution
 
+    def _needs_room(self, preconditioner: PETSc.PC) -> bool:
+        """Pivoting takes MUMPS more memory than it expects. If so, start again with more."""
+        failed = preconditioner.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        if not _parallel.total(failed) or self._room > _MOST_ROOM:
+            return False
+        self._room *= 4
+        self._release_factors()
+        return True
+
     def _set_preconditioner(self, ksp: PETSc.KSP, operator: PETSc.Mat) -> None:
         if self.is_direct:
             ksp.setPC(self._direct_preconditioner())
@@ -192,14 +230,23 @@ class LinearSolver:
 
     def _direct_preconditioner(self) -> PETSc.PC:
         if self._factored is None:
-            diagonal = np.where(self._scale == 0, 1.0, self.shift * self.controls)
-            matrix = assembled_hessian(self.lagrangian, self._scale, diagonal)
+            matrix = assembled_hessian(self.lagrangian, self._scale)
+            self._assembled_at, self._unshifted = (
+                self.lagrangian.point,
+                matrix.getDiagonal().array.copy(),
+            )
+            self._shift_assembled(matrix)
             self._factored = PETSc.PC().create(_parallel.time_comm())
             self._factored.setOptionsPrefix(self._options.petsc.options_prefix)
             self._factored.setOperators(matrix, matrix)
             matrix.destroy()  # the preconditioner holds its own reference
-            use_mumps(self._factored, self._options.petsc.parameters)
+            use_mumps(self._factored, self._options.petsc.parameters, self._room)
         return self._factored
+
+    def _shift_assembled(self, matrix: PETSc.Mat) -> None:
+        diagonal = matrix.createVecLeft()
+        diagonal.array[:] = np.where(self.free, self._unshifted + self._diagonal, 1.0)
+        matrix.setDiagonal(diagonal)
 
 
 def _stall_test() -> Callable[[PETSc.KSP, int, float], int]:

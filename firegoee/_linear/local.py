@@ -13,7 +13,9 @@ def local_solver(
     slab: Slab, matrix: sparse.csr_array, free: np.ndarray, unit: np.ndarray
 ) -> "LocalSolver":
     layout, control = slab.space.layout, slab.space.control
-    is_nodal = layout.degree == 1 and not layout.extras and not control.has_actuators
+    is_nodal = layout.degree == 1 and not (
+        layout.extras or control.has_actuators or slab.multiplier_count
+    )
     if is_nodal and len(layout.mesh.points) > _SMALL and free[slab.u].all():
         cost = matrix[slab.u, slab.u]
         if (gain := _gain(slab, matrix, cost)) is not None:
@@ -25,7 +27,9 @@ def local_solver(
 def _pivots(slab: Slab) -> np.ndarray:
     """The time step's own matrix makes the best pivots for state and adjoint."""
     rows = np.arange(slab.size)
-    return np.concatenate([rows[slab.adjoint], rows[slab.u], rows[slab.x]])
+    return np.concatenate(
+        [rows[slab.adjoint], rows[slab.u.start : slab.adjoint.start], rows[slab.x]]
+    )
 
 
 def _by_vertex(slab: Slab) -> np.ndarray:

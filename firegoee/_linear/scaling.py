@@ -58,18 +58,35 @@ class Scaling:
         prices = np.array(_parallel.joined(map(_prices, parts)))
         price = next((p for p in prices.mean(axis=0) if p > 0), 1.0)
         units, costs = [], []
-        for part in parts:
+        for slab, part in zip(discretisation.slabs, parts, strict=True):
+            multipliers = np.ones(slab.multiplier_count)
             curvature = part.control_cost + price * part.control_effect
             curvature[curvature == 0] = curvature.max() or price * part.mass.mean()
             units += [
                 (price * part.mass) ** -0.5,
                 curvature**-0.5,
+                multipliers,
                 (price / part.adjoint_mass) ** 0.5,
             ]
-            costs += [price * part.mass, part.control_cost, np.zeros_like(part.mass)]
+            costs += [price * part.mass, part.control_cost, 0 * multipliers, 0 * part.mass]
         self.price = discretisation.join(costs)  # the diagonal of a norm like the cost's
         self.unit = discretisation.join(units)
         self._discretisation, self._row_sums = discretisation, [part.row_sums for part in parts]
+        # Multipliers whose constraint no unknown can change, as at a Dirichlet node.
+        self.is_idle = np.zeros(discretisation.size, dtype=bool)
+        self.measure_multipliers(lagrangian)
+
+    def measure_multipliers(self, lagrangian: TapedFunctional) -> None:
+        """A multiplier's unit makes its constraint's gradient one long."""
+        vectors = map(self._discretisation.split, (self.unit, self.is_idle))
+        for block, unit, is_idle in zip(lagrangian.blocks, *vectors, strict=True):
+            slab, step = block.interval.slab, block.step_matrix
+            if slab.multiplier_count:
+                if "squares" not in step.summaries:
+                    step.summaries["squares"] = step.matrix[slab.multipliers].power(2)
+                whole, free = (step.summaries["squares"] @ (unit**2 * m) for m in (1, slab.free))
+                is_idle[slab.multipliers] = (whole > 0) & (free == 0)
+                unit[slab.multipliers] = np.where(whole > 0, whole, whole.max() or 1) ** -0.5
 
     def beyond_round_off(self, residual: np.ndarray, y: np.ndarray) -> float:
         """The norm of a scaled residual, less each row's own rounding error at the point `y`.

@@ -13,17 +13,27 @@ from scipy import sparse
 from firegoee import _parallel
 from firegoee._assembly.slab import Slab
 from firegoee._factor import Singular
+from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.local import LocalSolver, local_solver
 from firegoee._linear.scaling import diagonals
 
 
+def suits_the_sweep(discretisation: Discretisation) -> bool:
+    """It knows nothing of ties, and little of limits that a few controls must keep."""
+    problem = discretisation.model.problem
+    if problem.control.has_rates or not discretisation.grid.changes.all():
+        return False
+    is_rich = problem.control.kind == "Distributed" and problem.mesh.geometric_dimension > 1
+    return is_rich or not any(limit.uses_state for limit in problem.limits)
+
+
 class Sweep:
     def __init__(
         self, lagrangian: TapedFunctional, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
     ) -> None:
-        """`shift / unit**2` is added to the controls' diagonal."""
+        """`shift / unit**2` is added to the diagonal."""
         self._discretisation = discretisation = lagrangian.discretisation
         self._slabs = discretisation.slabs
         frees, units, shifts = map(discretisation.split, (free, unit, shift))
@@ -60,14 +70,15 @@ class Sweep:
     def _backward(
         self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
     ) -> np.ndarray:
-        """Carries the adjoint."""
+        """Carries all but the state."""
         slab, outflow = self._slabs[i], self._outflows[i]
         rhs = np.zeros(slab.size) if source is None else source.copy()
         if carry is not None and outflow:
-            rhs[slab.end] += outflow.backward(carry)
+            pulled = outflow.backward(carry)
+            rhs[: len(pulled)] += pulled
         change = self.solvers[i].solve(rhs)
         part += change
-        return change[slab.adjoint]
+        return change[slab.u.start :]
 
     def _forward(
         self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
@@ -76,10 +87,10 @@ class Sweep:
         slab, outflow = self._slabs[i], self._outflows[i]
         change = np.zeros(slab.size)
         if carry is not None:
-            change[slab.adjoint] = carry
+            change[-len(carry) :] = carry
             change = self.solvers[i].solve(change)
             part += change
-        return outflow and outflow.forward((change if source is None else part)[slab.end])
+        return outflow.forward(change if source is None else part) if outflow else None
 
     def _sweep(
         self,
@@ -156,16 +167,16 @@ def _factor(
     shift: np.ndarray,
     weights: np.ndarray,
 ) -> LocalSolver:
-    shift = shift[slab.u]
-    key = weights.tobytes(), shift.any() and shift.tobytes(), free[slab.u].tobytes()
+    own = slice(slab.u.start, slab.adjoint.start)
+    key = weights.tobytes(), shift[own].any() and shift[own].tobytes(), free[own].tobytes()
     factor = step.factors.get(key)
     if factor is None:
         matrix = step.matrix
         costless = matrix.diagonal()[slab.u] == 0
-        if shift.any() or costless.any():
-            diagonal = np.zeros(slab.size)
-            diagonal[slab.u] = np.maximum(shift, _SMALLEST_SHIFT * costless) / unit[slab.u] ** 2
-            matrix = matrix + sparse.diags_array(diagonal)
+        if shift[own].any() or costless.any():
+            diagonal = shift.copy()
+            diagonal[slab.u] = np.maximum(shift[slab.u], _SMALLEST_SHIFT * costless)
+            matrix = matrix + sparse.diags_array(diagonal / unit**2)
         if weights.any():
             riccati = slab.space.gram.copy()
             riccati.data *= (weights * diagonals(slab, step).weights)[

@@ -14,6 +14,7 @@ from firegoee._assembly.model import model_of
 from firegoee._errors import InputError
 from firegoee._faces import Face, exposed
 from firegoee._grid.grid import Grid, checked_grid
+from firegoee._grid.holds import Holds
 from firegoee._grid.scheme import scheme_of
 from firegoee._linear.options import Options
 from firegoee._mpc.feedback import Feedback
@@ -41,6 +42,11 @@ class Controller(Face[Planner], _checks.SetOnce):
         5 equidistant times, or 41 if time is not refined. `tau` is always added.
     time_degree
         0 for implicit Euler, or 1 for dG(1). By default that of `grid`, or else 0.
+    hold
+        The control changes only at its multiples, of which `tau` must be one. The state's steps
+        may be shorter, and far ahead one value may span many holds.
+    control_horizon
+        The control does not change after this time.
     sample_time
         For a plant that holds its input over periods of this length. Intervals are then split
         at the sampling instants, and never more finely.
@@ -75,6 +81,8 @@ class Controller(Face[Planner], _checks.SetOnce):
         guess: Any = None,
         grid: Grid | None = None,
         time_degree: int | None = None,
+        hold: float | None = None,
+        control_horizon: float | None = None,
         sample_time: float | None = None,
         warm_start: bool = True,
         on_failure: str = "raise",
@@ -106,18 +114,29 @@ class Controller(Face[Planner], _checks.SetOnce):
         )
         options = Options(solver_parameters, options_prefix)
         task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
+        holds = _holds(hold, control_horizon, self.tau)
         if grid is None:
             count = 5 if "time" in strategy.directions else 41
             if strategy.max_times:  # leave room for tau
                 count = min(count, max(2, strategy.max_times - 1))
-            grid = Grid(problem.mesh, np.linspace(0, self.horizon, count))
+            times = np.linspace(0, self.horizon, count)
+            if holds.period and times[1] > holds.period:
+                times[:-1] = holds.period * np.round(times[:-1] / holds.period)
+            grid = Grid(problem.mesh, np.unique(times))
         coarsest = checked_grid(grid)
         if coarsest.index_of(0) != 0 or coarsest.index_of(self.horizon) != len(grid.times) - 1:
             raise InputError(f"The controller's grid must run from 0 to the horizon, {horizon:g}.")
         model.check_domain(coarsest.base.mesh)
         model.check_determined(coarsest.base.mesh)
-        scheme = None if time_degree is None else scheme_of(time_degree)
-        coarsest = coarsest.for_state(model.problem.symbols.degrees, scheme)
+        if time_degree is not None:
+            coarsest = coarsest.of_kind(scheme=scheme_of(time_degree))
+        if holds != Holds():
+            if coarsest.holds != Holds():
+                raise InputError("Give the grid's control_times, or hold and control_horizon.")
+            coarsest = coarsest.of_kind(holds=holds)
+        if holds.period and model.problem.control.has_rates:  # what is applied has its true rates
+            coarsest = coarsest.with_times(np.arange(0, min(self.tau, self.horizon), holds.period))
+        coarsest = coarsest.for_problem(model.problem.symbols)
         self._core = Planner(
             task,
             coarsest.with_times(support(applied, grid.times)),
@@ -133,5 +152,24 @@ class Controller(Face[Planner], _checks.SetOnce):
         self._core.reset()
 
     def step(self, t: float, state: State) -> Feedback:
-        """The control on [t, t + tau], for a state on any mesh of the domain."""
+        """The control on [t, t + tau], for a state on any mesh of the domain.
+
+        Where hard constraints cannot be met, it warns and plans their least violation.
+        """
         return Feedback(self._core.step(t, state))
+
+
+def _holds(hold: float | None, control_horizon: float | None, tau: float) -> Holds:
+    until = np.inf
+    if control_horizon is not None:
+        until = _checks.non_negative(control_horizon, "control_horizon")
+    if hold is None:
+        return Holds(until=until)
+    count = tau / _checks.positive(hold, "hold")
+    if abs(count - round(count)) > 1e-9 * count:
+        raise InputError(
+            f"tau = {tau:g} is not a multiple of hold = {hold:g}, so a step would begin within a "
+            "hold. Change one of them."
+        )
+    period = tau / round(count)
+    return Holds(period=period, until=float(period * np.floor(until / period + 1e-9)))

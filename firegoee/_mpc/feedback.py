@@ -8,9 +8,9 @@ import numpy as np
 
 from firegoee import _checks, _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
-from firegoee._assembly.fields import control_function
+from firegoee._assembly.fields import Fields, control_function
 from firegoee._errors import InputError
-from firegoee._faces import Face
+from firegoee._faces import Face, core
 from firegoee._grid.grid import PerInterval
 from firegoee._grid.link import Link, link
 from firegoee._grid.mesh import Mesh
@@ -34,6 +34,7 @@ class Schedule:
     ) -> None:
         self.symbols, self.base, self.plan = symbols, base, plan
         self.result, self.seconds = result, seconds
+        self.violations = core(result.solution).violations if result else []
         self.slack, (start, end) = time_resolution(plan.times), window
         intervals = range(int(passed(plan.times, start)) - 1, int(containing(plan.times, end)) + 1)
         self.times = np.array([start, *plan.times[intervals[1:]], end])
@@ -41,6 +42,11 @@ class Schedule:
         self.fields = [fetched[index] for index in intervals]
         self._moved: dict[tuple[int, str], np.ndarray] = {}
         self._supports: dict[str, np.ndarray] = {}
+
+    def before(self, t: float) -> Fields:
+        """With the control that holds up to `t`, or else the last."""
+        index = np.searchsorted(self.times, t - self.slack) - 1
+        return self.fields[int(np.clip(index, 0, len(self.fields) - 1))]
 
     def check_within(self, start: float, end: float) -> None:
         first, last = self.times[0], self.times[-1]
@@ -83,12 +89,14 @@ class Feedback(Face[Schedule]):
     """The control on [t, t + tau]: `controls[i]` holds from `times[i]` to `times[i + 1]`.
 
     `result` is the `Adaptation` behind it, or None if the solve failed and the last plan goes on.
+    `violations` has the plan's worst for each hard constraint that it cannot meet, by name.
     Under MPI every rank has the whole feedback.
     """
 
     def __init__(self, schedule: Schedule) -> None:
         self._core = schedule
         self.times, self.result, self.seconds = schedule.times, schedule.result, schedule.seconds
+        self.violations = {each.name: each.amount for each in schedule.violations}
 
     @cached_property
     def controls(self) -> Sequence[firedrake.Function]:

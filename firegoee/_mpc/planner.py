@@ -10,11 +10,13 @@ from firegoee._adaptivity import warm
 from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.coefficients import Piecewise
+from firegoee._assembly.fields import Fields
 from firegoee._assembly.model import model_of
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._mpc.feedback import Schedule
+from firegoee._optimisation.violations import described
 from firegoee._problem.goals import Goal, support, time_resolution
 from firegoee._types import State
 
@@ -66,10 +68,14 @@ class Planner:
     def reset(self) -> None:
         self.plan: Plan | None = None
         self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
+        self.last: Schedule | None = None
+        self._applied: Fields | None = None  # the control before the last step's
 
     def step(self, t: float, state: State, *monitors: Monitor) -> Schedule:
         began, t = perf_counter(), _checks.finite(t, "t")
         result = None
+        if self.last and t > self.last.times[0] + self.last.slack:
+            self._applied = self.last.before(t)
         try:
             self._result = result = self._optimise(t, state, [*self._monitors, *monitors])
             self.plan = core(result)
@@ -77,9 +83,19 @@ class Planner:
             if self._on_failure == "raise" or not _covers(self.plan, t, t + self.tau):
                 raise
             warn(f"At t = {t:g}: {error} Applying the last plan instead.")
+        schedule = self.applying((t, t + self.tau), result, perf_counter() - began)
+        if schedule.violations:
+            warn(f"At t = {t:g}: {described(schedule.violations)} Applying that plan.")
+        return schedule
+
+    def applying(
+        self, window: tuple[float, float], result: Adaptation | None = None, seconds: float = 0.0
+    ) -> Schedule:
+        """This part of the plan, from which the next step's rates continue."""
         assert self.plan is not None
-        symbols, seconds = core(self.task.problem).symbols, perf_counter() - began
-        return Schedule(symbols, self.coarsest.base, self.plan, (t, t + self.tau), result, seconds)
+        symbols = core(self.task.problem).symbols
+        self.last = Schedule(symbols, self.coarsest.base, self.plan, window, result, seconds)
+        return self.last
 
     def _optimise(self, t: float, state: State, monitors: list[Monitor]) -> Adaptation:
         model, coarsest = model_of(self.task.problem), self.coarsest
@@ -87,8 +103,9 @@ class Planner:
         if not isinstance(state, Piecewise):
             state = model.problem.checked_state(state, "The state")
         grid = coarsest.derived(self._shifted(coarsest.times, t), coarsest.local_meshes)
-        grid = grid.for_state(model.problem.symbols.degrees)
-        loop = Loop(self.task, model, model.initial_state(state), grid, self.horizon, monitors)
+        grid = grid.for_problem(model.problem.symbols)
+        initial = model.initial_state(state)
+        loop = Loop(self.task, model, initial, grid, self.horizon, monitors, self._applied)
         if self.warm_start and self.plan is not None:
             # The last plan may be a hopeless start, or one at which the forms are not finite.
             with suppress(SolverError, InputError):

@@ -1,6 +1,6 @@
 """The record of a closed loop."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import firedrake
@@ -9,6 +9,8 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, plain_function
+from firegoee._faces import core
+from firegoee._mpc.ranges import Range
 from firegoee._mpc.simulator import Motion
 
 
@@ -20,6 +22,9 @@ class Step:
     time, and `cost` is the plant's running cost. `value` and the errors are the goal's. `stopped`
     is as in `Adaptation`, or "failed" if the last plan had to go on; there is no estimate then.
     `trusted` is whether the estimate has earned belief; None where that was not recorded.
+
+    `ranges` has each control's and each constraint's `Range` over the plant's substeps, by name.
+    `violations` has the plan's worst for each hard constraint that it could not meet.
     """
 
     start: float
@@ -34,7 +39,14 @@ class Step:
     time_error: float | None
     space_error: float | None
     trusted: bool | None = None
+    ranges: dict[str, Range] = field(default_factory=dict, repr=False, hash=False)
+    violations: dict[str, float] = field(default_factory=dict, hash=False)
     _core: Fields | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def margins(self) -> dict[str, float]:
+        """How near the plant came to each limit; negative if it passed it."""
+        return {name: r.margin for name, r in self.ranges.items() if r.margin is not None}
 
     @property
     def state(self) -> firedrake.Function | None:
@@ -54,7 +66,13 @@ RECORDED = [each.name for each in fields(Step) if each.name != "_core"]
 
 
 def as_dict(step: Step) -> dict[str, Any]:
-    return {name: getattr(step, name) for name in RECORDED}
+    ranges = {name: dict(zip(Range._fields, r, strict=True)) for name, r in step.ranges.items()}
+    return {name: getattr(step, name) for name in RECORDED} | {"ranges": ranges}
+
+
+def from_dict(record: dict[str, Any], outcome: Fields | None) -> Step:
+    ranges = {name: Range(**each) for name, each in record.get("ranges", {}).items()}
+    return replace(Step(**record), ranges=ranges, _core=outcome)
 
 
 class WholeStep(NamedTuple):
@@ -73,6 +91,7 @@ class WholeStep(NamedTuple):
         result: Adaptation | None,
         seconds: float,
         motion: Motion | None = None,
+        ranges: dict[str, Range] | None = None,
     ) -> "WholeStep":
         estimate = result.estimate if result else None
         step = Step(
@@ -88,6 +107,10 @@ class WholeStep(NamedTuple):
             time_error=estimate.time_error if estimate else None,
             space_error=estimate.space_error if estimate else None,
             trusted=bool(result and result.trusted),
+            ranges=ranges or {},
+            violations={v.name: v.amount for v in core(result.solution).violations}
+            if result
+            else {},
             _core=motion.outcome if motion else None,
         )
         return cls(step, plan, motion)

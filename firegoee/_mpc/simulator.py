@@ -18,6 +18,7 @@ from firegoee._grid.link import link
 from firegoee._grid.scheme import Scheme
 from firegoee._grid.spacetime import rounded_step
 from firegoee._lagrangian.intervals import IntervalFunctional
+from firegoee._lagrangian.jumps import Traces
 from firegoee._mpc.feedback import Schedule
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem.problem import Problem
@@ -106,7 +107,7 @@ class Simulator:
         mesh, (start, end) = self.link.mesh, schedule.times[[0, -1]]
         k = rounded_step((end - start) / self.substeps)
         if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
-            self._stepper = Stepper(model, model.slab(mesh, self.scheme), k)
+            self._stepper = Stepper(model, model.slab(mesh, self.scheme, None), k)
         slab, space = self._stepper.slab, self._stepper.slab.space
         rows = self.values() if initial is None else initial.roughly(mesh)
         y = np.zeros(slab.size)
@@ -121,11 +122,11 @@ class Simulator:
             else:
                 inflow = initial.tested(space.layout)[0]
             control = schedule.mean(previous, t, mesh)[space.control.nodes]
-            y[slab.u] = np.clip(control.ravel(), *space.bounds)
+            y[slab.u] = np.clip(control.ravel(), *space.bounds(t))
             self._stepper.step(y, t, inflow)
             rows, control = space.layout.rows(y[slab.end]), space.control.rows(y[slab.u])
             fields.append(Fields(mesh, rows.copy(), control.copy(), space.control.simplices))
-            costs.append(IntervalFunctional(slab, t, k, [model.cost], []).cost(y))
+            costs.append(IntervalFunctional(slab, t, k, [model.cost], []).cost(Traces(y, None)))
             if not np.isfinite(costs[-1]):
                 raise SolverError(f"The plant's state or cost is NaN or infinite at t = {t:g}.")
         self.time, self.state = float(end), fields[-1].state

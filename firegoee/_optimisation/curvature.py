@@ -18,7 +18,7 @@ def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
     discretisation = lagrangian.discretisation
     if (sweep := linear.any_sweep()) is None:
         return None
-    primal = free & ~discretisation.positions("adjoint")
+    primal = free & linear.primal
     noise = [
         np.random.default_rng(index).normal(1.0, 0.3, slab.size)
         for index, slab in zip(discretisation.indices, discretisation.slabs, strict=True)

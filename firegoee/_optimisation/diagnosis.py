@@ -18,17 +18,18 @@ from firegoee._problem.vocabulary import kinks
 
 def check_start(lagrangian: TapedFunctional) -> None:
     discretisation = lagrangian.discretisation
+    bounds = discretisation.bounds
     with _parallel.failing_together():
         for block in lagrangian.blocks:
             if not np.isfinite(block.gradients[0].sum() + block.cost):
                 raise InputError(
-                    f"The dynamics or the cost are NaN or infinite at t = {block.interval.t:g}, "
-                    "for the starting guess. Look for a division by zero, or a root or logarithm "
-                    "of a negative number."
+                    "A constraint, the dynamics or the cost are NaN or infinite at "
+                    f"t = {block.interval.t:g}, for the starting guess. Look for a division by "
+                    "zero, or a root or logarithm of a negative number."
                 )
         if discretisation.model.is_quadratic:
-            for block in lagrangian.blocks:
-                _check_control_cost(block)
+            for block, own in zip(lagrangian.blocks, bounds, strict=True):
+                _check_control_cost(block, own)
         if discretisation.model.storage:
             for block in lagrangian.blocks:
                 _check_storage(block, InputError, "the starting guess")
@@ -54,9 +55,9 @@ def _check_storage(block: IntervalBlock, kind: type[Error], point: str) -> None:
         )
 
 
-def _check_control_cost(block: IntervalBlock) -> None:
+def _check_control_cost(block: IntervalBlock, bounds: tuple[np.ndarray, np.ndarray]) -> None:
     slab = block.interval.slab
-    unbounded = np.isinf(slab.space.bounds).all(axis=0)
+    unbounded = np.isinf(bounds).all(axis=0) & (not slab.multiplier_count)
     if (unbounded & (diagonals(slab, block.step_matrix).control_cost == 0)).any():
         raise InputError(
             f"At t = {block.interval.t:g}, part of the control has no quadratic cost and no "
@@ -102,9 +103,12 @@ def singular_steps(lagrangian: TapedFunctional) -> str:
 def kinks_of(model: Model, *names: str) -> str:
     """A sentence on the kinks of the named forms, or of all, if they have any."""
     symbols = model.problem.symbols
+    limits = {
+        limit.name: form for limit, form in zip(model.problem.limits, model.limits, strict=True)
+    }
     found = [
         f"{kink} in `{name}`"
-        for name, term in {**model.terms, "storage": model.storage}.items()
+        for name, term in {**limits, **model.terms, "storage": model.storage}.items()
         if term and name in (names or [name])
         for kink in kinks(term.compiled.form, {"x": symbols.states, "u": [symbols.u]})
     ]

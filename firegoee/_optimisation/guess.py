@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import ufl
 
 from firegoee import _parallel
 from firegoee._assembly.coefficients import Coefficients
@@ -22,6 +21,7 @@ from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.stepping import Stepper
 from firegoee._problem import forms
 from firegoee._problem.calling import call
+from firegoee._problem.controls import is_of_time
 from firegoee._problem.definition import Definition
 from firegoee._problem.symbols import Symbols
 
@@ -86,7 +86,8 @@ def _moved(fields: Fields, ends: np.ndarray, interval: TimeStep) -> np.ndarray:
     moved = interpolate(np.hstack(columns), fields.mesh, layout.mesh, layout.degree)
     *stages, rest = np.hsplit(moved, layout.width * np.arange(1, 2 * len(states) + 1))
     vectors = list(map(layout.vector, stages))
-    vectors.insert(len(states), (control if support.has_actuators else rest[support.nodes]).ravel())
+    control = control if support.has_actuators else rest[support.nodes]
+    vectors.insert(len(states), np.append(control, np.zeros(interval.slab.multiplier_count)))
     return np.concatenate(vectors)
 
 
@@ -95,7 +96,7 @@ class ControlGuess(Guess):
 
     def __init__(self, value: Any, symbols: Symbols) -> None:
         self._symbols, self._function = symbols, None
-        if callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form):
+        if is_of_time(value):
             try:
                 value = call(value, "guess", "t", symbols.t)
             except InputError:  # it may be plain Python, which needs numbers
@@ -142,13 +143,15 @@ class ControlGuess(Guess):
 
 def _simulate(model: Model, interval: TimeStep, y: np.ndarray, handed: Any) -> tuple[Any, ...]:
     """Step the state in `y`; where that fails, it stays. Hands on its mesh, rows and outflow."""
-    slab, space, trial, inflow = interval.slab, interval.space, y.copy(), interval.inflow
+    space, inflow = interval.space, interval.inflow
+    slab = model.slab(space.mesh, interval.slab.scheme, None)
+    trial = np.concatenate([y[: slab.u.stop], y[interval.slab.adjoint]])
     if inflow is None:
         mesh, rows, inflow = handed
         slab.states(trial)[:] = space.layout.interpolated(rows, mesh)
     with suppress(SolverError), np.errstate(all="ignore"):
         Stepper(model, slab, interval.k).step(trial, interval.t, inflow)
-        y[:] = trial
+        y[slab.x] = trial[slab.x]
     state, onward = y[slab.end], interval.jumps.onward
     return space.mesh, space.layout.rows(state), onward and onward.matrix @ space.content(state)
 

@@ -19,6 +19,7 @@ from firegoee._optimisation.steps import BoundedStep
 _SHORTEST_STEP = 1e-6
 _LARGEST_SHIFT = 1e8
 _LEAST_DAMPING = 0.12
+_WITH_MULTIPLIERS = 1e-9  # the finest relative residual
 _FACTOR = 3  # by which the damping rises after a failed step and falls after a full one
 
 
@@ -46,11 +47,25 @@ class Newton:
         self.history: list[Iteration] = []
         discretisation = lagrangian.discretisation
         self._is_quadratic = discretisation.model.is_quadratic
-        self._adjoints = discretisation.positions("adjoint") & discretisation.free
+        self._is_linear = discretisation.model.is_linear
+        self._primal = self.linear.primal
+        self._inequalities = np.flatnonzero(self.linear.inequalities)
+        self._equations = discretisation.free & ~self._primal & ~self.linear.inequalities
+        self._prices = np.zeros(len(self._inequalities))  # of their violation, in the line search
+        # Beside an active set that is nearly degenerate, little more can be had.
+        self._rtol = max(options.rtol, _WITH_MULTIPLIERS * self.bounds.has_multipliers)
+        if self.bounds.has_multipliers:
+            self._drop_inflated_adjoint()
+        self._first_residual = self.bounds.residual(self.y, self.gradient)
         self._damping = 0.0 if is_warm or self._is_quadratic else 1.0
         self._shift = 0.0
         self._penalty = 0.0
         self.has_converged = False
+
+    def _drop_inflated_adjoint(self) -> None:
+        """That of a guess which paid hard penalties would swamp everything else."""
+        if self.scaling.size(self.y) > 1e3 * self.scaling.size(self.y * self._primal):
+            self._accept(self._evaluate(self.y * self._primal))
 
     @property
     def cost(self) -> float:
@@ -60,13 +75,13 @@ class Newton:
     def run(self) -> None:
         options, taken = self.options, (0.0, 0.0, 0.0)
         while True:
+            size = self._size()
             residual = self.bounds.residual(self.y, self.gradient)
-            size = self.scaling.size(self.y)
             relative = residual / (size or residual or 1.0)
             self.history.append(Iteration(relative, *taken, self.linear.iterations))
             if options.monitor and _parallel.is_root():
                 print(f"  {len(self.history) - 1:3d} Newton: {self.history[-1]}")
-            tolerance = max(options.rtol * size, options.atol)
+            tolerance = max(self._rtol * size, options.atol)
             if residual <= tolerance:
                 if not self._leave_saddle():
                     self.has_converged = True
@@ -81,12 +96,24 @@ class Newton:
             else:
                 taken = self._step(residual, relative, tolerance)
 
+    def _size(self) -> float:
+        """The solution's. A penalty that is paid inflates the adjoint, which must count little."""
+        size = self.scaling.size(self.y)
+        if not self.bounds.has_multipliers:
+            return size
+        if not self._is_quadratic:
+            self._move_tape(self.y)
+            self.scaling.measure_multipliers(self.lagrangian)
+        primal = self.scaling.size(self.y * self._primal)
+        self.bounds.price_hard_constraints(primal or self._first_residual or 1.0)
+        return min(size, max(10 * primal, 1e-3 * size))
+
     def _models(self) -> Iterator[tuple[float, float]]:
         """Ever more cautious quadratic models, as (damping, shift)."""
         damping, shift = self._damping, self._shift
         while damping < 1 and not self._is_quadratic:
             yield damping, shift
-            damping = min(max(_FACTOR * damping, _LEAST_DAMPING), 1.0)
+            damping = min(max(_FACTOR * damping, _LEAST_DAMPING, self._is_linear), 1.0)
         while shift <= _LARGEST_SHIFT:
             yield damping, shift
             shift = max(10 * shift, 1e-2)
@@ -97,7 +124,7 @@ class Newton:
         failure = "no step reduces the augmented Lagrangian"
         for damping, shift in self._models():
             # L is linear in the adjoint, so scaling the adjoint scales the dynamics' curvature.
-            self._move_tape(self.y * (1 - damping * self._adjoints) if damping else self.y)
+            self._move_tape(self.y * (1 - damping * self._equations) if damping else self.y)
             try:
                 step = self._newton_step(damping, shift, residual, relative, tolerance)
             except SolverError as error:
@@ -124,7 +151,9 @@ class Newton:
     ) -> np.ndarray | None:
         rtol = min(1e-3, relative)
         if self._is_quadratic:  # one step can finish; at zero there is no size for a tolerance yet
-            rtol = 0.0 if tolerance else 0.1 * self.options.rtol
+            rtol = 0.0 if tolerance else 0.1 * self._rtol
+        elif self.bounds.has_multipliers:  # the adjoint's residual may dwarf all that matters
+            rtol *= min(1e-2 / relative, 1.0)
         accuracy = max(rtol * residual, 0.5 * tolerance)
         if self.bounds.exist:
             model = BoundedStep(self.bounds, self.y, self.gradient, shift, accuracy)
@@ -149,32 +178,68 @@ class Newton:
         A norm of the residual itself would be ruled by the mesh's stiffest modes, and would
         allow only tiny steps on fine meshes.
         """
-        restoration = self.linear.precondition(-gradient * self._adjoints)
+        restoration = self.linear.precondition(-gradient * self._equations)
         return _parallel.dot(restoration**2, self.scaling.price)
+
+    def _violation(self, y: np.ndarray, gradient: np.ndarray) -> float:
+        """What puts the price of the inequalities' violation in place of their terms in L."""
+        excess = gradient[self._inequalities]
+        return _parallel.total(
+            float(self._prices @ np.maximum(excess, 0) - y[self._inequalities] @ excess)
+        )
+
+    def _reprice(self, step: np.ndarray, image: np.ndarray) -> float:
+        """Make the prices exceed the new multipliers. Returns the slope of `_violation`."""
+        own, bounds = self._inequalities, self.bounds
+        multipliers, excess, change = self.y[own], self.gradient[own], image[own]
+        needed, is_hard = 2 * (multipliers + step[own]), bounds.is_hard[~bounds.is_control]
+        most = bounds.upper[~bounds.is_control]
+        self._prices = np.where(
+            is_hard, np.clip(self._prices / 4, needed, None).clip(0, most), most
+        )
+        gain = self._prices @ (np.maximum(excess + change, 0) - np.maximum(excess, 0))
+        return _parallel.total(float(gain - step[own] @ excess - multipliers @ change))
+
+    def _merit(self, gradient: np.ndarray, penalty: float) -> float:
+        """At the tape's point."""
+        violation = self._violation(self.lagrangian.point, gradient)
+        return self.lagrangian.value + violation + penalty * self._infeasibility(gradient) / 2
+
+    def _is_nearer(self, gradient: np.ndarray, residual: float, is_level: bool) -> bool:
+        """Near a solution the merit drowns in round-off, or rises with a constraint's curvature."""
+        share = 1.0 if is_level else 0.3 * self.bounds.has_multipliers
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (
+                bool(share)
+                and self.bounds.residual(self.lagrangian.point, gradient) < share * residual
+            )
 
     def _take(self, step: np.ndarray, residual: float, shift: float, shortest: float) -> float:
         """Move along the step; return the length taken, or zero if it is no good."""
         if self._is_quadratic:
             self._accept(self._evaluate(self.y + step))
             return 1.0
-        primal = step * ~self._adjoints
-        curvature = _parallel.dot(primal, self.linear.apply(primal, shift))
+        primal = step * self._primal
+        image = self.linear.apply(primal, shift)
+        curvature = _parallel.dot(primal, image)
         if curvature < 0:
             return 0.0
+        if self.bounds.has_multipliers:  # active constraints could make any restoration huge
+            self.linear.prepare(self.linear.free & ~self.linear.inequalities)
         infeasibility = self._infeasibility(self.gradient)
-        slope = _parallel.dot(self.gradient, step)
+        slope = _parallel.dot(self.gradient, step) + self._reprice(step, image)
         needed = 2 * (slope + curvature / 2) / infeasibility if infeasibility else 0.0
         penalty = max(needed, self._penalty / 4, 1.0)
-        merit = self._value + penalty * infeasibility / 2
+        merit = self._value + self._violation(self.y, self.gradient) + penalty * infeasibility / 2
         slope -= penalty * infeasibility
         noise = 1e-13 * (abs(merit) + self.scaling.size(self.y) ** 2)
         length = 1.0
         while length >= shortest:
             with np.errstate(over="ignore", invalid="ignore"):
                 gradient = self._evaluate(self.y + length * step)
-                change = self.lagrangian.value + penalty * self._infeasibility(gradient) / 2 - merit
-            if change <= 1e-4 * length * slope or (
-                change <= noise and self.bounds.residual(self.lagrangian.point, gradient) < residual
+                change = self._merit(gradient, penalty) - merit
+            if change <= 1e-4 * length * slope or self._is_nearer(
+                gradient, residual, change <= noise
             ):
                 self._accept(gradient)
                 self._penalty = penalty
@@ -205,8 +270,8 @@ class Newton:
         for length in (sign * 0.5**n for n in range(30) for sign in (1, -1)):
             with np.errstate(over="ignore", invalid="ignore"):
                 gradient = self._evaluate(self.y + length * direction)
-                penalty = max(self._penalty, 1.0) * self._infeasibility(gradient) / 2
-            if self.lagrangian.value + penalty < self._value - noise:
+                merit = self._merit(gradient, max(self._penalty, 1.0))
+            if merit < self._value + self._violation(self.y, self.gradient) - noise:
                 self._accept(gradient)
                 self._damping = 0.0 if self._is_quadratic else 1.0
                 return True

@@ -14,6 +14,7 @@ from firegoee._faces import Face, face
 from firegoee._grid.grid import Grid, PerInterval
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._optimisation.newton import Iteration, Newton
+from firegoee._optimisation.violations import violations
 from firegoee._problem.problem import Problem
 
 
@@ -37,7 +38,7 @@ class Optimum(Point):
 
     def __init__(self, newton: Newton) -> None:
         super().__init__(newton.lagrangian.discretisation, newton.y)
-        self.newton = newton
+        self.newton, self.violations = newton, violations(newton)
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)

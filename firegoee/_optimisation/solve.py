@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from firegoee import _parallel
 from firegoee._assembly.model import model_of
 from firegoee._errors import SolverError
+from firegoee._faces import core
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.tape import TapedFunctional
@@ -17,6 +18,7 @@ from firegoee._optimisation import diagnosis
 from firegoee._optimisation.guess import Guess, guess_for
 from firegoee._optimisation.newton import Newton
 from firegoee._optimisation.solution import Solution
+from firegoee._optimisation.violations import described
 from firegoee._problem.problem import Problem
 
 
@@ -38,12 +40,24 @@ def solve(
     options = Options(solver_parameters, options_prefix)
     start = guess_for(model.problem, guess)
     discretisation = Discretisation(model, spacetime, model.initial_state(model.problem.initial))
-    return minimise(problem, discretisation, options, start)
+    solution = minimise(problem, discretisation, options, start)
+    check_feasible(solution)
+    return solution
+
+
+def check_feasible(solution: Solution) -> None:
+    optimum = core(solution)
+    if optimum.violations:
+        remedy = "Widen the limit or the control's bounds, or give the constraint a `penalty`."
+        raise SolverError(
+            f"{described(optimum.violations)} {remedy}", optimum.newton.history, solution
+        )
 
 
 def minimise(
     problem: Problem, discretisation: Discretisation, options: Options, guess: Guess | None
 ) -> Solution:
+    """Where hard constraints cannot be met, it finds their least violation."""
     began, guess = perf_counter(), guess or Guess()
     PETSc.garbage_cleanup(_parallel.time_comm())  # under MPI, dropped factors wait for this
     y = guess.on(discretisation)

@@ -1,5 +1,6 @@
 """Plots of numbers over time, cycles or budgets."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -150,6 +151,36 @@ def closed_loop(runs: Run | Mapping[str, Run]) -> Figure:
             axes.update_datalim([(edges[0], 0)])
             axes.autoscale_view()
     return _finished(figure)
+
+
+def limits(run: Run) -> Figure:
+    """The applied controls and the constrained quantities over a closed loop, with their limits.
+
+    A band spans each step's least and greatest value. Actuators share a panel.
+    """
+    _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
+    steps = [step for step in run.steps if step.ranges]
+    if not steps:
+        raise InputError("This run has no record of its limits. Use a closed loop's.")
+    edges, names = [step.start for step in steps] + [steps[-1].end], list(steps[-1].ranges)
+    controls = [name for name in names if re.fullmatch(r"u(\[\d+\])?", name)]
+    groups = [[name] for name in names if name not in controls] + [controls]
+    figure, panels = _panels(*[""] * len(groups))
+    for axes, group in zip(panels, groups, strict=True):
+        axes.set_title("control" if group is controls else group[0], loc="left", parse_math=False)
+        for row, name in enumerate(group):
+            least, most, *bounds, _ = np.array([step.ranges[name] for step in steps], dtype=float).T
+            colour = f"C{row}"
+            axes.stairs(most, edges, baseline=least, color=colour, fill=True, alpha=0.2)
+            for curve, label in ((most, name), (least, None)):
+                axes.stairs(curve, edges, baseline=None, color=colour, lw=1.5, label=label)
+            for bound in bounds:
+                if np.isfinite(bound).any():
+                    axes.stairs(bound, edges, baseline=None, color="black", ls="--", lw=1)
+        axes.use_sticky_edges = False
+    if len(controls) > 1:
+        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(controls) // 9)
+    return figure
 
 
 def costs(series: Mapping[str, Sequence[Run]], against: str = "dofs") -> Figure:

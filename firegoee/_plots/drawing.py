@@ -1,6 +1,5 @@
 """Drawing one field on one mesh, in any dimension, and measuring it."""
 
-from math import factorial
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 
+from firegoee._assembly import masses
 from firegoee._grid import bisection, simplices
 from firegoee._grid.mesh import Mesh
-from firegoee._grid.nodes import mass_matrix
 from firegoee._grid.overlap import interpolate
 
 
@@ -18,12 +17,8 @@ def norm(mesh: Mesh, values: np.ndarray, cells: np.ndarray) -> float:
     """The L2 norm over cells or facets; for a single row of actuators, the Euclidean norm."""
     if len(values) == 1:
         return float(np.linalg.norm(values))
-    n = cells.shape[1]
-    spans = mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]
-    sizes = np.sqrt(np.linalg.det(spans @ spans.transpose(0, 2, 1))) / factorial(n - 1)
-    nodes = mesh.nodes_for(values)
-    local = values[nodes.of(cells)]
-    return float(np.sqrt(sizes @ (local * (mass_matrix(n, nodes.degree) @ local)).sum(axis=(1, 2))))
+    mass = masses.mass_matrix(mesh, cells, mesh.nodes_for(values).degree)
+    return float(np.sqrt((values * (mass @ values)).sum()))
 
 
 def value_range(fields: list[np.ndarray]) -> Normalize:

@@ -132,6 +132,8 @@ def draw_all(run: SavedRun, folder: Path, animate: bool = True) -> list[Path]:
     }
     if core(run).kind == "mpc":
         figures["closed_loop"] = charts.closed_loop(run)
+    if run.steps[-1].ranges:
+        figures["limits"] = charts.limits(run)
     files = {}
     for name, figure in figures.items():
         buffer = io.BytesIO()

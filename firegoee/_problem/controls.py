@@ -1,8 +1,9 @@
-"""Where a control lives, and its bounds."""
+"""Where a control lives, its bounds, and what its changes cost."""
 
 from numbers import Real
 from typing import Any, NamedTuple
 
+import firedrake
 import numpy as np
 import ufl
 
@@ -13,75 +14,110 @@ from firegoee._problem.meshes import as_markers
 
 
 class Control(NamedTuple):
-    """The core of a control. A bound is a float, a scalar expression or None for each component."""
+    """The core of a control. Its lists have an entry, or None, for each component.
+
+    A bound is a float, a scalar expression or a function of `t`. Rates are floats or Constants.
+    """
 
     kind: str
     subdomain: tuple[Any, ...] | None
     shape: tuple[int, ...]
     lower: list[Any]
     upper: list[Any]
+    rate_cost: list[Any]
+    max_rate: list[Any]
+    previous: Any
 
     @property
     def components(self) -> int:
         return len(self.lower)
 
     @property
+    def names(self) -> list[str]:
+        return [f"u[{i}]" for i in range(self.components)] if self.shape else ["u"]
+
+    @property
     def is_bounded(self) -> bool:
         return any(bound is not None for bound in self.lower + self.upper)
+
+    @property
+    def has_rates(self) -> bool:
+        return any(rate is not None for rate in self.rate_cost + self.max_rate)
 
 
 class ControlSpace(Face[Control], _checks.SetOnce):
     """Base of the three kinds of control."""
 
-    _fixed = "lower", "upper", "subdomain", "n"
-    _remedy = "For a bound that changes, give a Constant and assign to that."
+    _fixed = "lower", "upper", "subdomain", "n", "rate_cost", "max_rate", "previous"
+    _remedy = "For a bound or rate that changes, give a Constant and assign to that."
 
-    def __init__(
-        self, kind: str, subdomain: Any, shape: tuple[int, ...], lower: Any, upper: Any
-    ) -> None:
+    def __init__(self, kind: str, subdomain: Any, shape: tuple[int, ...], **given: Any) -> None:
         self.subdomain = as_markers(subdomain, "The control's subdomain")
-        self.lower, self.upper = (
-            tuple(bound) if isinstance(bound, list | np.ndarray) and np.iterable(bound) else bound
-            for bound in (lower, upper)
-        )
+        for name, value in given.items():
+            is_list = isinstance(value, list | np.ndarray) and np.iterable(value)
+            setattr(self, name, tuple(value) if is_list else value)
         count = shape[0] if shape else 1
-        lows = _per_component(lower, count, "lower", -np.inf)
-        highs = _per_component(upper, count, "upper", np.inf)
+        lows, highs = (bounds_of(given[name], count, name) for name in ("lower", "upper"))
         for low, high in zip(lows, highs, strict=True):
             if isinstance(low, float) and isinstance(high, float) and low > high:
                 raise InputError(
                     f"The control's lower bound {low:g} is above its upper bound {high:g}. "
                     "Swap or correct them."
                 )
-        self._core = Control(kind, self.subdomain, shape, lows, highs)
-
-
-def _per_component(bound: Any, count: int, name: str, absent: float) -> list[Any]:
-    if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape:
-        bound = [bound[i] for i in range(bound.ufl_shape[0])]
-    elif not isinstance(bound, list | tuple | np.ndarray):
-        bound = [bound] * count
-    if len(bound) != count:
-        raise InputError(
-            f"`{name}` has {len(bound)} entries, but the control has {count}. "
-            "Give one bound for all, or one for each."
+        costs, rates = (
+            [_rate(entry, name) for entry in _entries(given.get(name), count, name)]
+            for name in ("rate_cost", "max_rate")
         )
-    entries: list[Any] = []
-    for entry in bound:
-        if entry is None or (isinstance(entry, Real) and entry == absent):
-            entries.append(None)
-        elif isinstance(entry, ufl.core.expr.Expr):
-            entries.append(entry)
-        else:
-            entries.append(_checks.finite(entry, f"The control's {name} bound"))
-    return entries
+        self._core = Control(
+            kind, self.subdomain, shape, lows, highs, costs, rates, given["previous"]
+        )
+
+
+def is_of_time(value: Any) -> bool:
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form)
+
+
+def _entries(value: Any, count: int, name: str) -> Any:
+    if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
+        value = [value[i] for i in range(value.ufl_shape[0])]
+    elif not (isinstance(value, list | tuple | np.ndarray) and np.iterable(value)):
+        value = [value] * count
+    if len(value) != count:
+        raise InputError(
+            f"`{name}` has {len(value)} entries, but the control has {count}. "
+            "Give one for all, or one for each."
+        )
+    return value
+
+
+def bounds_of(value: Any, count: int, name: str) -> list[Any]:
+    """`name` is "lower" or "upper"."""
+    side = 1 if name == "upper" else -1
+    entries = _entries(value, count, name)
+    return [checked_bound(entry, f"The control's {name} bound", side) for entry in entries]
+
+
+def checked_bound(value: Any, name: str, side: int) -> Any:
+    if value is None or (isinstance(value, Real) and value == side * np.inf):
+        return None
+    return value if callable(value) else _checks.finite(value, name)
+
+
+def _rate(value: Any, name: str) -> Any:
+    absent = np.inf if name == "max_rate" else 0
+    if value is None or (isinstance(value, Real) and value == absent):
+        return None
+    if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, firedrake.Constant):
+        raise InputError(f"`{name}` takes numbers or scalar Constants.")
+    number = _checks.non_negative(value, f"`{name}`")
+    return value if isinstance(value, firedrake.Constant) else number
 
 
 class Distributed(ControlSpace):
     """A P1 control on the cells tagged `subdomain` (default: all), and zero elsewhere.
 
-    It has no boundary condition of its own. Bounds hold at the nodes. `components` makes it a
-    vector.
+    It has no boundary condition of its own. Bounds hold at the nodes, and may be functions of `t`.
+    `components` makes it a vector. `rate_cost` and `previous` are as for `Actuators`, in L2.
     """
 
     def __init__(
@@ -91,12 +127,15 @@ class Distributed(ControlSpace):
         lower: Any = None,
         upper: Any = None,
         components: int | None = None,
+        rate_cost: Any = None,
+        previous: Any = None,
     ) -> None:
-        super().__init__("Distributed", subdomain, _shape(components), lower, upper)
+        given = {"lower": lower, "upper": upper, "rate_cost": rate_cost, "previous": previous}
+        super().__init__("Distributed", subdomain, _shape(components), **given)
 
 
 class Boundary(ControlSpace):
-    """A P1 control on the boundary facets tagged `subdomain`; the forms use it under `ds`."""
+    """As `Distributed`, on the boundary facets tagged `subdomain`; the forms use it under `ds`."""
 
     def __init__(
         self,
@@ -105,16 +144,35 @@ class Boundary(ControlSpace):
         lower: Any = None,
         upper: Any = None,
         components: int | None = None,
+        rate_cost: Any = None,
+        previous: Any = None,
     ) -> None:
-        super().__init__("Boundary", subdomain, _shape(components), lower, upper)
+        given = {"lower": lower, "upper": upper, "rate_cost": rate_cost, "previous": previous}
+        super().__init__("Boundary", subdomain, _shape(components), **given)
 
 
 class Actuators(ControlSpace):
-    """`n` numbers per interval. The forms see `u[0]`, ..., `u[n - 1]`, constant in space."""
+    """`n` numbers per interval. The forms see `u[0]`, ..., `u[n - 1]`, constant in space.
 
-    def __init__(self, n: int, *, lower: Any = None, upper: Any = None) -> None:
+    Bounds may be functions of `t`. A value that is held for a time k has the rate
+    r = (u - the value before) / k. The cost gains `rate_cost * k * |r|²`, and no entry of r
+    exceeds `max_rate` in size. `previous` is the value before the first; with None the first is
+    free. A controller continues from the value that it applied last.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        rate_cost: Any = None,
+        max_rate: Any = None,
+        previous: Any = None,
+    ) -> None:
         self.n = _checks.count(n, "The number of actuators", most=_checks.MAX_ACTUATORS)
-        super().__init__("Actuators", None, (self.n,), lower, upper)
+        given = {"lower": lower, "upper": upper, "rate_cost": rate_cost, "previous": previous}
+        super().__init__("Actuators", None, (self.n,), max_rate=max_rate, **given)
 
 
 def _shape(components: int | None) -> tuple[int, ...]:

@@ -13,7 +13,8 @@ from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._problem import forms, vocabulary
 from firegoee._problem.calling import call
-from firegoee._problem.controls import Control
+from firegoee._problem.constraints import checked_limits
+from firegoee._problem.controls import Control, bounds_of, is_of_time
 from firegoee._problem.meshes import Markers, tags_on
 from firegoee._problem.symbols import Symbols
 from firegoee._types import Expr, FiniteElement, State
@@ -38,6 +39,7 @@ class Definition:
         element: FiniteElement,
         capacity: Any,
         storage: Callable[..., Any] | None,
+        constraints: Any,
     ) -> None:
         self.mesh, self.control = mesh, control
         self.symbols = symbols = Symbols(mesh, element, control)
@@ -56,6 +58,10 @@ class Definition:
             )
         self.initial = self.checked_state(initial, "The initial state")
         self.dirichlet = self._conditions(dirichlet)
+        kind = "facet" if control.kind == "Boundary" else "cell"
+        self.control_tags = tags_on(mesh, kind, control.subdomain, "The control")
+        self.control = self._resolved(control)
+        self.limits = checked_limits(constraints, self)
         self._check_control()
 
     def checked_state(self, state: Any, name: str) -> State:
@@ -106,7 +112,7 @@ class Definition:
         for key, value in dirichlet.items():
             name = f"The Dirichlet value on {key!r}"
             markers = tags_on(self.mesh, "facet", key, "`dirichlet`")
-            if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+            if is_of_time(value):
                 value = call(value, f"dirichlet[{key!r}]", "t", symbols.t)
             free, value = set(), forms.per_component(value, symbols)
             if isinstance(value, list):
@@ -132,13 +138,23 @@ class Definition:
             )
         return by_markers
 
+    def _resolved(self, control: Control) -> Control:
+        """With expressions for the functions of `t`, and for `previous`."""
+        symbols, sides = self.symbols, {"lower": [*control.lower], "upper": [*control.upper]}
+        for name, bounds in sides.items():
+            for i, bound in enumerate(bounds):
+                if is_of_time(bound):
+                    values = call(bound, name, "t", symbols.t)
+                    bounds[i] = bounds_of(values, control.components, name)[i]
+                if bounds[i] is not None:
+                    forms.expression(bounds[i], "A bound on the control", (), symbols, [symbols.t])
+        previous = control.previous
+        if previous is not None:
+            previous = forms.expression(previous, "`previous`", control.shape, symbols)
+        return control._replace(lower=sides["lower"], upper=sides["upper"], previous=previous)
+
     def _check_control(self) -> None:
         control, u = self.control, self.symbols.u
-        kind = "facet" if control.kind == "Boundary" else "cell"
-        self.control_tags = tags_on(self.mesh, kind, control.subdomain, "The control")
-        for bound in control.lower + control.upper:
-            if bound is not None:
-                forms.expression(bound, "A bound on the control", (), self.symbols)
 
         def measures_with_control(form: ufl.Form) -> set[str]:
             return {i.integral_type() for i in form.integrals() if u in extract_coefficients(i)}
@@ -149,7 +165,7 @@ class Definition:
                 "The dynamics never use the control u. Add its effect, such as `- u * v * dx`. "
                 "For a control of the boundary value, add `penalty * (x - u) * v * ds`."
             )
-        if not in_cost and not control.is_bounded:
+        if not (in_cost or control.is_bounded or control.has_rates or self.limits):
             raise InputError(
                 "The control has no cost and no bounds, so there is no optimum. Add a term such "
                 "as `1e-3 * u**2 * dx` to the cost, or give the control `lower` and `upper`."

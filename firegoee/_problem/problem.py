@@ -1,6 +1,6 @@
 """The optimal control problem, as the user writes it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake
@@ -8,6 +8,7 @@ import ufl
 
 from firegoee import _checks
 from firegoee._faces import Face, core
+from firegoee._problem.constraints import Constraint
 from firegoee._problem.controls import ControlSpace, Distributed
 from firegoee._problem.definition import Definition
 from firegoee._problem.meshes import check_mesh
@@ -42,9 +43,11 @@ class Problem(Face[Definition], _checks.SetOnce):
     storage
         A function of `x` that returns what is stored, such as an enthalpy; by default `x` itself.
         It must increase with `x`.
+    constraints
+        A list of `Constraint`s.
     """
 
-    _fixed = "mesh", "dynamics", "cost", "terminal_cost", "control"
+    _fixed = "mesh", "dynamics", "cost", "terminal_cost", "control", "constraints"
     _remedy = "Make a new one; for a parameter that changes, use a Constant."
 
     def __init__(
@@ -60,6 +63,7 @@ class Problem(Face[Definition], _checks.SetOnce):
         element: Any = None,
         capacity: Any = 1,
         storage: Callable[..., Any] | None = None,
+        constraints: Sequence[Constraint] = (),
     ) -> None:
         check_mesh(mesh)
         control = Distributed() if control is None else control
@@ -82,4 +86,6 @@ class Problem(Face[Definition], _checks.SetOnce):
             element=element,
             capacity=capacity,
             storage=storage,
+            constraints=constraints,
         )
+        self.constraints = tuple(constraints)

@@ -19,7 +19,7 @@ SUMMARY, TABLE = "summary.json", "summary.csv"
 _OWN_FILES = re.compile(
     r"steps/\d{4,}\.h5"
     r"|paraview/(plant|controller)(\.pvd|/\d{4,}_\d{4,}\.vtu)"
-    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop)\.png|animation\.gif)"
+    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop|limits)\.png|animation\.gif)"
 )
 
 
@@ -137,10 +137,21 @@ class Directory:
 
 
 def _as_csv(steps: list[Step]) -> bytes:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, ["step", *RECORDED])
-    writer.writeheader()
+    """No cell begins with a user's name, which a spreadsheet could take for a formula."""
+    rows = []
     for index, step in enumerate(steps):
-        totals = {"step": index, "times": len(step.times), "dofs": sum(step.dofs)}
-        writer.writerow(as_dict(step) | totals)
+        row: dict[str, Any] = as_dict(step) | {
+            "step": index,
+            "times": len(step.times),
+            "dofs": sum(step.dofs),
+        }
+        for name, numbers in row.pop("ranges").items():
+            row |= {f"{part}: {name}": number for part, number in numbers.items()}
+        rows.append(row | {f"violation: {name}": v for name, v in row["violations"].items()})
+    names = dict.fromkeys(["step", *RECORDED, *(name for row in rows for name in row)])
+    del names["ranges"], names["violations"]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, names, extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue().encode()

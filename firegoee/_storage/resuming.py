@@ -33,6 +33,7 @@ def resumed(
         last = directory.read(-1) if directory.steps else None
     if last and last.motion:
         controller.plan = last.plan
+        controller.applying((last.step.start, last.step.end))
         plant.time, plant.state = last.step.end, last.motion.fields[-1].state
     with _parallel.failing_together():
         if _parallel.is_root():

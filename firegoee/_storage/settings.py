@@ -1,15 +1,18 @@
 """What must be the same for a run to be resumed."""
 
 import dataclasses
+from itertools import chain
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 
 from firegoee._adaptivity.alternating import Alternating
 from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
 from firegoee._assembly.model import model_of
 from firegoee._faces import core
+from firegoee._grid.holds import Holds
 from firegoee._grid.link import link
 from firegoee._grid.mesh import digest
 from firegoee._mpc.planner import Planner
@@ -34,6 +37,10 @@ def describe(controller: Planner, plant: Simulator) -> dict[str, Any]:
         "time_degree": coarsest.scheme.degree,
         "plant time_degree": plant.scheme.degree,
     }
+    if (holds := coarsest.holds) != Holds():
+        settings["hold"] = holds.period
+        settings["control_horizon"] = holds.until if holds.until < np.inf else None
+        settings["control_times"] = holds.instants and list(holds.instants)
     if isinstance(controller.task.goal, Goal):
         form = model_of(controller.task.problem).goal_term(controller.task.goal).compiled.written
         settings["goal integrand"] = _fingerprint(model, [form])
@@ -76,6 +83,14 @@ def _parts(problem: Definition) -> dict[str, str]:
             *control.upper,
         ],
     }
+    if control.has_rates:
+        parts["rates"] = [*control.rate_cost, *control.max_rate, control.previous]
+    if problem.limits:
+        parts["constraints"] = [
+            item
+            for limit in problem.limits
+            for item in (limit.name, limit.form, limit.penalty, *chain(*limit.sides))
+        ]
     if problem.storage is not None:
         parts["storage"] = [problem.storage]
     return {"mesh": link(problem.mesh).mesh.fingerprint} | {

@@ -11,7 +11,7 @@ from firegoee._adaptivity.records import Plan
 from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
-from firegoee._mpc.run import Step, WholeStep, as_dict
+from firegoee._mpc.run import WholeStep, as_dict, from_dict
 from firegoee._mpc.simulator import Motion
 
 FORMAT = 2
@@ -81,7 +81,7 @@ def decode(data: bytes) -> WholeStep:
     with h5py.File(io.BytesIO(data), "r") as file:
         meshes = {name: _read_mesh(file, group) for name, group in file["meshes"].items()}
         motion = _read_motion(file["plant"], meshes) if "plant" in file else None
-        step = Step(**json.loads(file["record"][()]), _core=motion.outcome if motion else None)
+        step = from_dict(json.loads(file["record"][()]), motion.outcome if motion else None)
         plan = file["plan"]
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
