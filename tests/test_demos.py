@@ -113,3 +113,11 @@ def test_cooling_steel(demo):
 def test_drum(demo):
     found = demo("drum")
     assert found["run"].cost == pytest.approx(found["best"], rel=0.02)
+
+
+def test_hyperthermia(demo):
+    found = demo("hyperthermia")
+    powers = np.array([step.control for step in found["run"].steps])
+    assert 41.95 < found["hottest"] < 42.05
+    assert powers.min() >= 0 and powers.max() <= 2e5 and powers.sum(axis=1).max() <= 4.5e5 + 1e-3
+    assert np.abs(np.diff(powers, axis=0, prepend=0)).max() <= 1500 * 60
