@@ -1,5 +1,6 @@
 """Tests that test_parallel.py runs under mpiexec."""
 
+import limited
 import manufactured
 import numpy as np
 import pytest
@@ -80,6 +81,13 @@ def test_general_dynamics_across_ranks(solver):
         case.problem, grid, fg.FullCost(), max_dofs=1500, guess=0.5, solver_parameters=solver
     ).estimate
     assert found.error == pytest.approx(case.exact_cost() - found.value, rel=0.2)
+
+
+def test_limits_across_ranks():
+    make, control_times, cost = limited.TABLE["everything"]
+    problem = make()
+    solution = fg.solve(problem, limited.grid(problem, control_times=control_times))
+    assert solution.cost == pytest.approx(cost, rel=1e-8)
 
 
 def test_own_loop_with_distributed_functions():

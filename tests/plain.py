@@ -72,7 +72,7 @@ class Loop:
             stages[:, self.free] -= np.linalg.lstsq(matrix, residual)[0].reshape(len(times), -1)
         raise AssertionError("The plain loop's Newton iteration did not converge.")
 
-    def cost(self, times, controls, time_degree=0):
+    def cost(self, times, controls, time_degree=0, at_end=lambda x: 0):
         tableau, state, total = TABLEAUX[time_degree], self.initial, 0
         for start, k, values in zip(times, np.diff(times), controls, strict=False):
             self.u.dat.data[:] = values
@@ -81,4 +81,5 @@ class Loop:
             for state, t, weight in zip(stages, moments, tableau[-1], strict=True):
                 self.move(state, t)
                 total += k * weight * sum(map(assemble, self.costs))
+            total += k * at_end(self.x)
         return total

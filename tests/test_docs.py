@@ -40,6 +40,7 @@ def test_tutorial():
     coarse, fine = found["error"], found["result"].estimate
     assert fine.value + fine.error - coarse.value == pytest.approx(coarse.error, rel=0.4)
     assert found["saved"].cost == found["run"].cost
+    assert found["kept"].steps[-1].margins["temperature"] == pytest.approx(0, abs=0.02)
 
 
 def test_plugins_and_command_line(tmp_path):

@@ -82,8 +82,9 @@ def test_effectivity_with_a_storage(cells, steps, time_degree):
 )
 def test_the_time_estimate_predicts_what_shorter_steps_change(name):
     problem = case(name, 8 if name == "bounded" else 4).problem
+    steps = (64, 192) if name == "terminal_cost" else (32, 96)  # its layer must be resolved
     for goal in GOALS:
-        coarse, fine = (fg.estimate(fg.solve(problem, grid(problem, n)), goal) for n in (32, 96))
+        coarse, fine = (fg.estimate(fg.solve(problem, grid(problem, n)), goal) for n in steps)
         assert 0.8 <= (coarse.time_error - fine.time_error) / (fine.value - coarse.value) <= 1.25
 
 

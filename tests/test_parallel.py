@@ -12,7 +12,7 @@ TESTS = Path(__file__).parent
 def test_library_under_mpiexec(run_process, ranks):
     arguments = TESTS / "on_ranks.py", "-o", "addopts=", "-p", "no:cacheprovider"
     done = run_process("-m", "pytest", "-x", *arguments, ranks=ranks)
-    assert done.returncode == 0 and done.stdout.count("14 passed") == ranks, (
+    assert done.returncode == 0 and done.stdout.count("15 passed") == ranks, (
         done.stdout + done.stderr
     )
 
@@ -28,8 +28,9 @@ def test_library_under_mpiexec(run_process, ranks):
             [TESTS.parent / "demos/navier_stokes.py", "--max-dofs", 4000, "--plant-refinements", 0],
             marks=pytest.mark.slow,
         ),
+        pytest.param([TESTS / "data/limited_rod.py"], marks=pytest.mark.slow),
     ],
-    ids=["boundary", "heated part", "Navier–Stokes"],
+    ids=["boundary", "heated part", "Navier–Stokes", "limits"],
 )
 def test_closed_loop_is_the_same_on_1_2_and_3_ranks(cli, arguments):
     runs = [

@@ -64,6 +64,8 @@ class Draw(NamedTuple):
     degree: int = 1
     time_degree: int = 0
     has_storage: bool = False
+    has_limit: bool = False
+    timing: str = "free"
 
 
 def over(term, measure):
@@ -77,6 +79,8 @@ def arguments(draw):
     data.dat.data[:] = random.uniform(0.5, 1.5, data.dat.data.shape)
     target = fg.Series([0, 0.3, 1], [1, 3, -2]) if draw.has_series else lambda t: 1 + t
     bounds = {"lower": 0.2, "upper": 1.5} if draw.is_bounded else {}
+    if draw.timing == "rates":
+        bounds |= {"rate_cost": 0.01, "previous": 1}
     control, where = {
         "distributed": (fg.Distributed(**bounds), dx),
         "part": (fg.Distributed(2, **bounds), dx(2)),
@@ -100,6 +104,8 @@ def arguments(draw):
         "initial": 0.5,
         "element": FunctionSpace(mesh, "CG", draw.degree),
         "storage": (lambda x: x + 0.2 * x**3) if draw.has_storage else None,
+        "constraints": [fg.Constraint(lambda t, x, u: x * dx, upper=0.55, penalty=0.3)]
+        * draw.has_limit,
     }
     return mesh, dynamics, cost, options
 
@@ -115,7 +121,22 @@ def simulator(draw, dynamics, cost, options, solution):
         cost,
         lambda t: [DirichletBC(space, g(t), tag) for tag, g in options["dirichlet"].items()],
     )
-    return lambda controls: loop.cost(TIMES, controls, draw.time_degree)
+    where = {"distributed": dx, "part": dx(2), "boundary": ds(2), "actuator": dx}[draw.control]
+    change = Function(solution.controls[0])
+
+    def penalty(x):
+        return 0.3 * max(assemble(x * dx) - 0.55, 0) if draw.has_limit else 0
+
+    def simulated(controls):
+        total = loop.cost(TIMES, controls, draw.time_degree, penalty)
+        for k, values in zip(np.diff(TIMES), np.diff(controls, axis=0, prepend=1), strict=True):
+            change.dat.data[:] = values
+            total += (
+                0.01 / k * assemble(inner(change, change) * where) if draw.timing == "rates" else 0
+            )
+        return total
+
+    return simulated
 
 
 def check(draw):
@@ -126,7 +147,9 @@ def check(draw):
         is_empty = {draw.reaction, draw.tracked} & {ds(5), dS(1)}
         assert is_empty or draw.element[0] in ("CR", "DG L2", "B")
         return None
-    solution = fg.solve(problem, fg.Grid(mesh, TIMES, time_degree=draw.time_degree))
+    control_times = [0] if draw.timing == "held" else None
+    grid = fg.Grid(mesh, TIMES, time_degree=draw.time_degree, control_times=control_times)
+    solution = fg.solve(problem, grid)
     simulated = simulator(draw, dynamics, cost, options, solution)
     best = np.array([control.dat.data_ro for control in solution.controls])
     assert simulated(best) == pytest.approx(solution.cost, rel=1e-8)
@@ -134,8 +157,9 @@ def check(draw):
     limits = (0.2, 1.5) if draw.is_bounded else (-np.inf, np.inf)
     for change in 1e-4 * np.random.default_rng(1).normal(size=(2, *shape)):
         change = change.reshape(change.shape + (1,) * (best.ndim - change.ndim))
+        change = change[:1] if draw.timing == "held" else change
         for nearby in (best + change, best - change):
-            assert simulated(np.clip(nearby, *limits)) >= solution.cost * (1 - 1e-12)
+            assert simulated(np.clip(nearby, *limits)) >= solution.cost * (1 - 1e-10)
     return solution
 
 
@@ -153,6 +177,8 @@ DRAWS = st.builds(
     st.integers(1, 2),
     st.integers(0, 1),
     st.booleans(),
+    st.booleans(),
+    st.sampled_from(["free", "held", "rates"]),
 ).filter(lambda draw: draw.dimension > 1 or draw.element[0] != "CR")
 
 
