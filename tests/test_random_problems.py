@@ -16,6 +16,7 @@ from firedrake import (
     UnitCubeMesh,
     UnitIntervalMesh,
     UnitSquareMesh,
+    assemble,
     avg,
     conditional,
     dS,
