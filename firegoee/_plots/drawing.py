@@ -31,7 +31,8 @@ def draw_mesh(axes: Axes, mesh: Mesh) -> None:
     if mesh.dimension == 1:
         order = np.argsort(mesh.corners[:, 0, 0])
         axes.stairs(mesh.volumes[order], mesh.points[:, 0], baseline=None, color="black")
-        axes.set(yscale="log", ylabel="cell size")
+        sizes = mesh.volumes.min() / 2, 2 * mesh.volumes.max()
+        axes.set(yscale="log", ylabel="cell size", ylim=sizes)
         axes.tick_params(which="minor", labelleft=False)
         return
     outlines = list(mesh.corners) if mesh.dimension == 2 else _cut(mesh, mesh.points[:, 0])[0]
