@@ -68,7 +68,7 @@ if __name__ == "__main__":
         problem, horizon, tau, time_degree=1, rtol=0.1 if quick else 0.02, sample_time=0.025
     )
     plant = fg.Plant(problem, refinements=1 if quick else 2, substeps=20, time_degree=1)
-    folder = Path("output/wave")
+    folder = Path("output/drum")
     run = fg.closed_loop(
         controller, plant, 4 if quick else 6, output=folder, overwrite=True, plots=not quick
     )
