@@ -10,7 +10,7 @@ from firegoee._meshfiles.reading import read_mesh
 from firegoee._mpc.controller import Controller
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.plant import Plant
-from firegoee._mpc.run import Run
+from firegoee._observer.observer import Observer
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.solve import solve
 from firegoee._problem.constraints import Constraint
@@ -18,6 +18,8 @@ from firegoee._problem.controls import Actuators, Boundary, Distributed
 from firegoee._problem.goals import FullCost, Goal, TruncatedCost
 from firegoee._problem.meshes import physical_names
 from firegoee._problem.problem import Problem
+from firegoee._problem.sensors import Sensors
 from firegoee._problem.series import Series
+from firegoee._records import Run
 from firegoee._running import closed_loop, save
 from firegoee._storage.saved import load

@@ -37,6 +37,12 @@ def non_negative(value: Any, name: str) -> float:
     return number
 
 
+def label(value: Any, name: str) -> str:
+    if not (isinstance(value, str) and value.strip() and value.isprintable()):
+        raise InputError(f"{name} must be one line of text, not {value!r}.")
+    return value
+
+
 def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)

@@ -8,12 +8,15 @@ from typing import Any
 from firegoee import _checks, _parallel
 from firegoee._adaptivity.progress import live_progress
 from firegoee._adaptivity.records import Adaptation
+from firegoee._algorithm import mpc_step
 from firegoee._errors import Error, InputError
 from firegoee._faces import core
-from firegoee._mpc.algorithm import mpc_step
 from firegoee._mpc.controller import Controller
 from firegoee._mpc.plant import Plant
-from firegoee._mpc.run import Run, Step, WholeStep
+from firegoee._mpc.simulator import check_fits
+from firegoee._observer.filter import Filter
+from firegoee._observer.observer import Observer
+from firegoee._records import Run, Step, WholeStep
 from firegoee._storage import settings
 from firegoee._storage.directory import Directory
 from firegoee._storage.resuming import resumed
@@ -27,6 +30,7 @@ def closed_loop(
     plant: Plant,
     steps: int,
     *,
+    observer: Observer | None = None,
     output: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -39,6 +43,8 @@ def closed_loop(
 
     Parameters
     ----------
+    observer
+        The controller then sees only its estimate, from the plant's sensors before each step.
     output
         A folder in which each finished step is saved.
     resume
@@ -61,19 +67,24 @@ def closed_loop(
     _checks.instance(plant, Plant, "`plant`", "a Plant")
     steps = _checks.count(steps, "steps")
     planner, simulator = core(controller), core(plant)
-    simulator.check_fits(core(controller.problem).symbols)
+    check_fits(core(plant.problem).symbols, core(controller.problem).symbols, "plant")
+    watcher = None if observer is None else _checked_observer(observer, plant)
     planner.check_steps(steps)
     if resume and (overwrite or output is None):
         raise InputError("Resuming needs the run's output folder, and excludes overwriting.")
     controller.reset()
     plant.reset()
+    if watcher:
+        watcher.reset()
     prepare = before_step or (lambda t: None)
     prepare(0.0)
     run, writer = Run([]), None
     if output is not None:
-        described = settings.describe(planner, simulator)
+        described = settings.describe(planner, simulator, watcher)
         if resume and Directory.holds_run(Path(output)):
-            writer = _Writer(resumed(Path(output), described, planner, simulator, steps), plots)
+            writer = _Writer(
+                resumed(Path(output), described, planner, simulator, watcher, steps), plots
+            )
             run.steps += writer.directory.steps
         else:
             writer = _Writer.create(Path(output), "mpc", described, overwrite, plots)
@@ -86,7 +97,7 @@ def closed_loop(
             if index < len(run.steps):
                 continue
             try:
-                whole = mpc_step(planner, simulator, t, reporter.cycle)
+                whole = mpc_step(planner, simulator, watcher, t, reporter.cycle)
                 run.steps.append(whole.step)
                 if writer:
                     writer.append(whole)
@@ -98,6 +109,17 @@ def closed_loop(
         if writer:
             writer.draw()
     return run
+
+
+def _checked_observer(observer: Observer, plant: Plant) -> Filter:
+    _checks.instance(observer, Observer, "`observer`", "an Observer")
+    check_fits(core(observer.problem).symbols, core(plant.problem).symbols, "observer")
+    if plant.sensors is None or plant.sensors.names != observer.sensors.names:
+        raise InputError(
+            f"The observer reads {', '.join(observer.sensors.names)}. Give the plant sensors of "
+            "those names, in that order."
+        )
+    return core(observer)
 
 
 def save(

@@ -4,17 +4,9 @@ The plots over time also take a dict of results by label, to compare them. Under
 on every rank.
 """
 
-from firegoee._plots.charts import (
-    closed_loop,
-    convergence,
-    costs,
-    indicators,
-    limits,
-    norms,
-    secondary,
-    unknowns,
-)
+from firegoee._plots.charts import convergence, indicators, norms, secondary, unknowns
 from firegoee._plots.gallery import animation, snapshots
+from firegoee._plots.loops import closed_loop, costs, limits, observer
 
 __all__ = [
     "animation",
@@ -24,6 +16,7 @@ __all__ = [
     "indicators",
     "limits",
     "norms",
+    "observer",
     "secondary",
     "snapshots",
     "unknowns",

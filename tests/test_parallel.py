@@ -29,8 +29,9 @@ def test_library_under_mpiexec(run_process, ranks):
             marks=pytest.mark.slow,
         ),
         pytest.param([TESTS / "data/limited_rod.py"], marks=pytest.mark.slow),
+        pytest.param([TESTS / "data/observed_rod.py"], marks=pytest.mark.slow),
     ],
-    ids=["boundary", "heated part", "Navier–Stokes", "limits"],
+    ids=["boundary", "heated part", "Navier–Stokes", "limits", "observer"],
 )
 def test_closed_loop_is_the_same_on_1_2_and_3_ranks(cli, arguments):
     runs = [

@@ -1,6 +1,6 @@
 """The user's Constants and Functions, frozen at one moment and carried to finer meshes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from itertools import combinations_with_replacement
 from typing import Any
@@ -68,11 +68,11 @@ class Piecewise:
             return self.values
         return self._monomials(nodes) @ self._to_basis @ self.values
 
-    def padded(self, present: np.ndarray) -> "Piecewise":
-        """With zeros for the components that are not `present`."""
+    def padded(self, given: np.ndarray) -> "Piecewise":
+        """With zeros for the components that are not `given`."""
         whole = copy(self)
-        whole.values = np.zeros((*self.values.shape[:2], len(present)))
-        whole.values[..., present] = self.values
+        whole.values = np.zeros((*self.values.shape[:2], len(given)))
+        whole.values[..., given] = self.values
         return whole
 
     def canonical_values(self) -> np.ndarray:
@@ -92,10 +92,20 @@ def is_uniform(terminal: Any) -> bool:
     return isinstance(terminal, firedrake.Constant) or terminal.ufl_element().family() == "Real"
 
 
-class Coefficients:
-    """A copy of the values of the Constants and Functions in some UFL."""
+Reader = Callable[[Any], np.ndarray]
 
-    def __init__(self, sources: Iterable[Any], mesh: firedrake.MeshGeometry) -> None:
+
+def present(terminal: Any) -> np.ndarray:
+    return terminal.dat.data_ro
+
+
+class Coefficients:
+    """A copy of the values of the Constants and Functions in some UFL, as `read` finds them."""
+
+    def __init__(
+        self, sources: Iterable[Any], mesh: firedrake.MeshGeometry, read: Reader = present
+    ) -> None:
+        self.read = read
         terminals, sources = set(), list(sources)
         lookups = {lookup for source in sources for lookup in extract_type(source, Lookup)}
         self._tables = {key: key.table for key in sorted(lookups, key=lambda key: key.count())}
@@ -105,7 +115,7 @@ class Coefficients:
                 terminals.update(function.subfunctions)
         self._comm, self._link = mesh.comm, link(mesh)
         self._values = {
-            terminal: terminal.dat.data_ro.copy()
+            terminal: read(terminal).copy()
             for terminal in sorted(terminals, key=lambda t: (is_uniform(t), t.count()))
         }
         if self._comm.allreduce(not all(np.isfinite(v).all() for v in self._values.values())):
@@ -122,10 +132,13 @@ class Coefficients:
         self._hosts: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
     def is_current(self) -> bool:
-        changed = any(not np.array_equal(t.dat.data_ro, old) for t, old in self._values.items())
+        changed = any(not np.array_equal(self.read(t), old) for t, old in self._values.items())
         changed |= any(lookup.table is not table for lookup, table in self._tables.items())
         moved = link(self._link.source) is not self._link
         return not (self._comm.allreduce(changed) or moved)
+
+    def has(self, terminal: Any) -> bool:
+        return terminal in self._values
 
     def arrays(self) -> list[np.ndarray]:
         arrays = [

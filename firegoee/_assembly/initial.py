@@ -36,7 +36,7 @@ class InitialState:
         self.is_exact = isinstance(state, Piecewise) or not stored.against(state).error.integrals()
         if not isinstance(state, Piecewise):
             sources = [stored.against(state).form, state, *plain.weights.values()]
-            self._data = Coefficients(sources, problem.mesh)
+            self._data = Coefficients(sources, problem.mesh, data.read)
 
     def tested(self, layout: Layout) -> list[np.ndarray]:
         """What the state stores, tested with the layout's functions and with the enriched ones."""

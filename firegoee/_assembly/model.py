@@ -9,7 +9,7 @@ import ufl
 
 from firegoee import _checks
 from firegoee._assembly import algebraic, nodal
-from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.coefficients import Coefficients, Reader, present
 from firegoee._assembly.couplings import Coupling, Product, moment_coupling, weighted_coupling
 from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.initial import InitialState
@@ -101,11 +101,11 @@ class Model:
     """
 
     def __init__(
-        self, problem: Definition, compiled: _Compiled, floating: tuple[int, ...] = ()
+        self, problem: Definition, compiled: _Compiled, read: Reader, floating: tuple[int, ...] = ()
     ) -> None:
         self.problem, self.compiled, self.floating = problem, compiled, floating
         self.differential = np.append(problem.differential, np.zeros(len(floating), dtype=bool))
-        self.data = Coefficients(compiled.sources, problem.mesh)
+        self.data = Coefficients(compiled.sources, problem.mesh, read)
         self.dynamics = FrozenForm(compiled.dynamics, self.data)
         self.cost = FrozenForm(compiled.cost, self.data)
         self.terminal = (
@@ -199,22 +199,30 @@ class Model:
 
 
 _models: WeakKeyDictionary[Problem, Model] = WeakKeyDictionary()
+_compiled: WeakKeyDictionary[Problem, _Compiled] = WeakKeyDictionary()
 
 
 def model_of(problem: Problem) -> Model:
     """The model for the problem's present data; the same object while they do not change."""
     _checks.instance(problem, Problem, "`problem`", "a firegoee.Problem")
-    model, definition = _models.get(problem), core(problem)
-    if model is None or not model.data.is_current():
-        model = Model(definition, _Compiled(definition) if model is None else model.compiled)
-        for name, term in model.terms.items():
-            check_sides(name, term, model)
-        for rows in model.space(link(definition.mesh).mesh).limits if model.limits else ():
-            check_sides(rows.limit.name, rows.form, model, rows.space)
-        if not definition.differential.all():
-            model = _with_floating(model)
-        _models[problem] = model
+    model = _models[problem] = model_with(problem, present, _models.get(problem))
     return model
+
+
+def model_with(problem: Problem, read: Reader, known: Model | None) -> Model:
+    """The model for the data that `read` finds; `known`, if that still has them."""
+    _checks.instance(problem, Problem, "`problem`", "a firegoee.Problem")
+    definition = core(problem)
+    if known is not None and known.problem is definition and known.data.is_current():
+        return known
+    if problem not in _compiled:
+        _compiled[problem] = _Compiled(definition)
+    model = Model(definition, _compiled[problem], read)
+    for name, term in model.terms.items():
+        check_sides(name, term, model)
+    for rows in model.space(link(definition.mesh).mesh).limits if model.limits else ():
+        check_sides(rows.limit.name, rows.form, model, rows.space)
+    return model if definition.differential.all() else _with_floating(model)
 
 
 def _with_floating(model: Model) -> Model:
@@ -225,7 +233,7 @@ def _with_floating(model: Model) -> Model:
             "Make a new Problem."
         )
     floating = algebraic.floating_components(model, model.space(link(problem.mesh).mesh))
-    return Model(problem, model.compiled, floating) if floating else model
+    return Model(problem, model.compiled, model.data.read, floating) if floating else model
 
 
 def check_sides(name: str, term: FrozenForm, model: Model, space: Space | None = None) -> None:

@@ -7,13 +7,14 @@ from firegoee import _parallel
 from firegoee._cli.setup import Setup
 from firegoee._faces import core
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._mpc.simulator import check_fits
 from firegoee._optimisation.solution import Optimum
 
 
 def run_checks(setup: Setup) -> dict[str, str]:
     """What each check found. A failed one raises."""
     problem, symbols = setup.problem, core(setup.problem).symbols
-    core(setup.plant()).check_fits(symbols)
+    check_fits(core(setup.plant().problem).symbols, symbols, "plant")
     grid = setup.held_grid().with_times([setup.tau])
     solution = fg.solve(problem, grid, **setup.solving)
     estimate = fg.estimate(solution, setup.goal)

@@ -41,6 +41,7 @@ def mpc(
         controller,
         plant,
         steps,
+        observer=setup.observer,
         output=output,
         resume=resume,
         overwrite=overwrite,

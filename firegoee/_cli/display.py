@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from firegoee._adaptivity.records import Adaptation
-from firegoee._mpc.run import Run
+from firegoee._records import Run
 
 _TRUST = {True: "yes", False: "no", None: "-"}
 
@@ -50,6 +50,8 @@ def show_run(run: Run) -> None:
         margin, start = min((s.margins[name], s.start) for s in run.steps if name in s.margins)
         if not re.fullmatch(r"u(\[\d+\])?", name):
             print(f"Least margin of {name}: {margin:.3g}, in the step from t = {start:g}")
+    for name, (value, deviation, _) in run.steps[-1].parameters.items():
+        print(f"Estimate of {name}: {value:.6g} ± {deviation:.2g}")
 
 
 def show_adaptation(result: Adaptation) -> None:

@@ -25,6 +25,7 @@ _PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
 class Setup:
     def __init__(self, plugin: Any, refine: str, goal: str, **given: Any) -> None:
         self._plugin, self.problem, self.refine = plugin, plugin.problem, refine
+        self.observer = getattr(plugin, "observer", None)
         given = {name: value for name, value in given.items() if value is not None}
         defaults = _defaults(plugin, refine)
         if any(name in given for name in _LIMITS):
@@ -64,9 +65,11 @@ class Setup:
         return face(fg.Grid, core(self.controller()).coarsest)
 
     def plant(self) -> fg.Plant:
-        plant = getattr(self._plugin, "plant", self.problem)
+        plant, seed = getattr(self._plugin, "plant", self.problem), 0
+        sensors = getattr(self._plugin, "sensors", getattr(self.observer, "sensors", None))
         if isinstance(plant, fg.Plant):
             refinements, substeps, problem = plant.refinements, plant.substeps, plant.problem
+            sensors, seed = plant.sensors or sensors, plant.seed
             chosen = {"time_degree": plant.time_degree} | self._given
         else:
             _checks.instance(plant, fg.Problem, "The plugin's `plant`", "a Plant or a Problem")
@@ -80,6 +83,8 @@ class Setup:
             refinements=chosen.get("plant_refinements", refinements),
             substeps=chosen.get("substeps", substeps),
             time_degree=chosen.get("time_degree", 0),
+            sensors=sensors,
+            seed=seed,
         )
 
 

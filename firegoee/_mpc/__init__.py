@@ -1,1 +1,1 @@
-"""The controller, the simulated plant, and the record of a closed loop."""
+"""The controller and the simulated plant."""

@@ -27,6 +27,14 @@ class Stepper:
         self._solve(step, y)
         check_balance(model, slab.space, t, y[slab.stages[0]])
 
+    def linearised(self, y: np.ndarray, t: float, inflows: np.ndarray) -> np.ndarray:
+        """How the state at `t` changes with each column of changes of the inflow, around `y`."""
+        step = TimeStep(self.model, IntervalFunctional(self.slab, t, self.k, [], []), None)
+        factor, start = self._factorised(step, Traces(y, None)), self.slab.scheme.start
+        return np.column_stack(
+            [factor.solve(np.outer(start, inflow).ravel())[self.slab.end] for inflow in inflows.T]
+        )
+
     def _solve(self, step: TimeStep, y: np.ndarray) -> None:
         slab, x, t, point = self.slab, y[self.slab.x], step.t, Traces(y, None)
         residual = step.gradients(point)[0][slab.adjoint]

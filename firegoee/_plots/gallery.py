@@ -15,7 +15,7 @@ from firegoee._assembly.fields import Fields
 from firegoee._errors import StorageError
 from firegoee._faces import core
 from firegoee._grid.mesh import Mesh
-from firegoee._plots import charts
+from firegoee._plots import charts, loops
 from firegoee._plots.drawing import draw_control, draw_field, draw_mesh, value_range
 from firegoee._storage.files import write_atomically
 from firegoee._storage.saved import SavedRun
@@ -90,7 +90,7 @@ def _frames(run: SavedRun) -> list[tuple[float, Mesh, Fields]]:
     opened = None
     for t in np.linspace(edges[0], edges[-1], _FRAMES + 1)[1:]:
         if opened != (step := _at(edges, t)):
-            opened, (_, plan, motion) = step, core(run).read(step)
+            opened, (_, plan, motion, _) = step, core(run).read(step)
         ends = plan.times if motion is None else np.append(edges[step], motion.times)
         i = _at(ends, t)
         values = planned = plan.fields[_at(plan.times, ends[i + 1])]
@@ -131,9 +131,11 @@ def draw_all(run: SavedRun, folder: Path, animate: bool = True) -> list[Path]:
         for plot in (charts.norms, charts.indicators, charts.unknowns, snapshots)
     }
     if core(run).kind == "mpc":
-        figures["closed_loop"] = charts.closed_loop(run)
+        figures["closed_loop"] = loops.closed_loop(run)
     if run.steps[-1].ranges:
-        figures["limits"] = charts.limits(run)
+        figures["limits"] = loops.limits(run)
+    if run.steps[-1].readings:
+        figures["observer"] = loops.observer(run)
     files = {}
     for name, figure in figures.items():
         buffer = io.BytesIO()

@@ -67,8 +67,8 @@ class Constraint(_checks.SetOnce):
         if penalty is not None:
             _checks.positive(penalty, "`penalty`")
         self.penalty = penalty
-        if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
-            raise InputError(f"A constraint's name must be one line of text, not {name!r}.")
+        if name is not None:
+            _checks.label(name, "A constraint's name")
 
 
 class Limit(NamedTuple):

@@ -43,11 +43,11 @@ class Definition:
     ) -> None:
         self.mesh, self.control = mesh, control
         self.symbols = symbols = Symbols(mesh, element, control)
-        self.dynamics = forms.functional(dynamics, "dynamics", symbols)
+        self.dynamics = forms.functional(dynamics, "dynamics", symbols, "t, x, u, v")
         self.cost = forms.functional(cost, "cost", symbols)
         self.terminal_cost = None
         if terminal_cost is not None:
-            self.terminal_cost = forms.functional(terminal_cost, "terminal_cost", symbols)
+            self.terminal_cost = forms.functional(terminal_cost, "terminal_cost", symbols, "x")
         self.capacity = self._capacities(capacity)
         self.storage = None if storage is None else forms.storage(storage, symbols)
         self.differential = self.with_time_derivative()

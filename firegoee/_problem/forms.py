@@ -23,13 +23,12 @@ from firegoee._problem.facets import restricted
 from firegoee._problem.meshes import Markers, as_markers, check_region
 from firegoee._problem.symbols import FunctionSymbol, Symbol, Symbols
 
-_ARGUMENTS = {"dynamics": "t, x, u, v", "terminal_cost": "x"}
-
 
 @nesting_checked("A form")
-def functional(function: Callable[..., Any], name: str, symbols: Symbols) -> ufl.Form:
+def functional(
+    function: Callable[..., Any], name: str, symbols: Symbols, signature: str = "t, x, u"
+) -> ufl.Form:
     """The user's form as a functional of the symbols, with the adjoint as its test function."""
-    signature = _ARGUMENTS.get(name, "t, x, u")
     space = symbols.space(symbols.element)
     given = {"t": symbols.t, "x": Symbol(space), "u": symbols.u, "v": ufl.TestFunction(space)}
     try:

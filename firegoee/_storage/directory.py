@@ -6,11 +6,12 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from firegoee._errors import StorageError
-from firegoee._mpc.run import RECORDED, Run, Step, WholeStep, as_dict
+from firegoee._records import RECORDED, TABLES, Run, Step, WholeStep, as_dict
 from firegoee._storage import paraview, stepfile
 from firegoee._storage.files import write_atomically
 from firegoee._storage.stepfile import FORMAT
@@ -19,7 +20,7 @@ SUMMARY, TABLE = "summary.json", "summary.csv"
 _OWN_FILES = re.compile(
     r"steps/\d{4,}\.h5"
     r"|paraview/(plant|controller)(\.pvd|/\d{4,}_\d{4,}\.vtu)"
-    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop|limits)\.png|animation\.gif)"
+    r"|plots/((norms|indicators|unknowns|snapshots|closed_loop|limits|observer)\.png|animation\.gif)"
 )
 
 
@@ -145,11 +146,12 @@ def _as_csv(steps: list[Step]) -> bytes:
             "times": len(step.times),
             "dofs": sum(step.dofs),
         }
-        for name, numbers in row.pop("ranges").items():
+        for name, numbers in chain.from_iterable(row.pop(table).items() for table in TABLES):
             row |= {f"{part}: {name}": number for part, number in numbers.items()}
         rows.append(row | {f"violation: {name}": v for name, v in row["violations"].items()})
     names = dict.fromkeys(["step", *RECORDED, *(name for row in rows for name in row)])
-    del names["ranges"], names["violations"]
+    for name in (*TABLES, "violations"):
+        del names[name]
     text = io.StringIO()
     writer = csv.DictWriter(text, names, extrasaction="ignore")
     writer.writeheader()

@@ -9,7 +9,7 @@ import numpy as np
 
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate
-from firegoee._mpc.run import WholeStep
+from firegoee._records import WholeStep
 from firegoee._storage.files import write_atomically
 
 _CELL_TYPES = {1: (3, 5, 10), 2: (21, 22, 24)}  # by degree: line, triangle and tetrahedron
@@ -20,7 +20,7 @@ Entry = tuple[str, float, str]  # series, time, file
 
 def entries(index: int, content: WholeStep) -> list[Entry]:
     """A step's frames: the plant's substeps, and the controller's intervals that were applied."""
-    step, plan, motion = content
+    step, plan, motion, _ = content
     slack = 1e-9 * (step.end - step.start)
     applied = np.flatnonzero(
         (plan.times[1:] > step.start + slack) & (plan.times[:-1] < step.end - slack)
@@ -31,7 +31,7 @@ def entries(index: int, content: WholeStep) -> list[Entry]:
 
 
 def write_frames(folder: Path, index: int, content: WholeStep) -> None:
-    _, plan, motion = content
+    _, plan, motion, _ = content
     for series, _, name in entries(index, content):
         i = int(Path(name).stem.split("_")[1])
         if series == "plant" and motion:

@@ -7,14 +7,20 @@ from firegoee import _parallel
 from firegoee._errors import StorageError
 from firegoee._mpc.planner import Planner
 from firegoee._mpc.simulator import Simulator
+from firegoee._observer.filter import Filter
 from firegoee._storage import settings
 from firegoee._storage.directory import Directory
 
 
 def resumed(
-    path: Path, described: dict[str, Any], controller: Planner, plant: Simulator, steps: int
+    path: Path,
+    described: dict[str, Any],
+    controller: Planner,
+    plant: Simulator,
+    observer: Filter | None,
+    steps: int,
 ) -> Directory:
-    """The run's folder. The controller and the plant are left as they were after its last step."""
+    """The run's folder. Controller, plant and observer are left as after its last step."""
     with _parallel.failing_together():
         directory = Directory.open(path)
         if directory.kind != "mpc":
@@ -34,7 +40,9 @@ def resumed(
     if last and last.motion:
         controller.plan = last.plan
         controller.applying((last.step.start, last.step.end))
-        plant.time, plant.state = last.step.end, last.motion.fields[-1].state
+        plant.reset(last.step.end, last.motion.fields[-1].state, readings=1)
+        if observer and last.observer:
+            observer.adopt(last.observer[1])
     with _parallel.failing_together():
         if _parallel.is_root():
             directory.write_summaries()  # the break may have come between them

@@ -8,7 +8,7 @@ import firedrake
 from firegoee._assembly.fields import plain_function
 from firegoee._errors import InputError
 from firegoee._faces import Face
-from firegoee._mpc.run import Run
+from firegoee._records import Run
 from firegoee._storage.directory import Directory
 from firegoee._storage.plans import SavedPlan
 

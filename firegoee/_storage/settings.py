@@ -10,6 +10,7 @@ import ufl
 
 from firegoee._adaptivity.alternating import Alternating
 from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
+from firegoee._assembly.gauges import Gauges
 from firegoee._assembly.model import model_of
 from firegoee._faces import core
 from firegoee._grid.holds import Holds
@@ -17,11 +18,12 @@ from firegoee._grid.link import link
 from firegoee._grid.mesh import digest
 from firegoee._mpc.planner import Planner
 from firegoee._mpc.simulator import Simulator
+from firegoee._observer.filter import Filter
 from firegoee._problem.definition import Definition
 from firegoee._problem.goals import Goal
 
 
-def describe(controller: Planner, plant: Simulator) -> dict[str, Any]:
+def describe(controller: Planner, plant: Simulator, observer: Filter | None) -> dict[str, Any]:
     """Settings by name, in JSON's types. Forms and data appear as digests."""
     strategy, coarsest = controller.task.strategy, controller.coarsest
     model = core(controller.task.problem)
@@ -54,7 +56,24 @@ def describe(controller: Planner, plant: Simulator) -> dict[str, Any]:
     }
     for owner, problem in (("problem", model), ("plant", core(plant.problem))):
         settings |= {f"{owner}'s {part}": value for part, value in _parts(problem).items()}
+    if plant.sensors:
+        gauges = Gauges(plant.sensors, plant.model, plant.link.mesh)
+        settings |= {"plant's sensors": _sensors(gauges), "seed": plant.seed}
+    if observer:
+        numbers = observer.spreads, observer.first_values, observer.first_deviations
+        method = observer.link.mesh.fingerprint, observer.substeps, observer.scheme.degree
+        settings["observer"] = digest(*numbers, *method, _parts(core(observer.problem)))
+        settings["observer's sensors"] = _sensors(observer.gauges)
     return settings
+
+
+def _sensors(gauges: Gauges) -> str:
+    sensors = gauges.sensors
+    kinds = [
+        gauges.forms[i].written if i in gauges.forms else s
+        for i, s in enumerate(sensors.sensors.values())
+    ]
+    return _fingerprint(gauges.problem, [sensors.names, sensors.noise, *kinds])
 
 
 def _plain(value: Any) -> Any:

@@ -11,8 +11,9 @@ from firegoee._adaptivity.records import Plan
 from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
-from firegoee._mpc.run import WholeStep, as_dict, from_dict
-from firegoee._mpc.simulator import Motion
+from firegoee._mpc.integrator import Motion
+from firegoee._observer.filter import Knowledge
+from firegoee._records import WholeStep, as_dict, from_dict
 
 FORMAT = 2
 _MESH_ARRAYS = ("points", "cells", "keys", "depths", "facet_origins")
@@ -22,7 +23,7 @@ _FIELDS = ("state", "control", "control_cells", "adjoint")
 def encode(whole: WholeStep) -> bytes:
     """The file's bytes. Made in memory, so that a full disk cannot strike inside HDF5."""
     buffer = io.BytesIO()
-    step, plan, motion = whole
+    step, plan, motion, observer = whole
     with h5py.File(buffer, "w") as file:
         file.attrs["format"] = FORMAT
         file["record"] = json.dumps(as_dict(step))
@@ -53,6 +54,12 @@ def encode(whole: WholeStep) -> bytes:
                 controls=np.array([fields.control for fields in motion.fields]),
                 control_cells=motion.fields[0].control_cells,
             )
+        if observer is not None:
+            group = file.create_group("observer")
+            group.attrs["mesh"] = _write_mesh(file, observer[0].mesh)
+            _write(
+                group, **{name: np.asarray(part) for name, part in observer[1]._asdict().items()}
+            )
     return buffer.getvalue()
 
 
@@ -81,7 +88,9 @@ def decode(data: bytes) -> WholeStep:
     with h5py.File(io.BytesIO(data), "r") as file:
         meshes = {name: _read_mesh(file, group) for name, group in file["meshes"].items()}
         motion = _read_motion(file["plant"], meshes) if "plant" in file else None
-        step = from_dict(json.loads(file["record"][()]), motion.outcome if motion else None)
+        observer = _read_observer(file["observer"], meshes) if "observer" in file else None
+        record, outcome = json.loads(file["record"][()]), motion.outcome if motion else None
+        step = from_dict(record, outcome, observer[0] if observer else None)
         plan = file["plan"]
         times = plan["times"][()]
         groups = [plan[f"intervals/{i}"] for i in range(len(times) - 1)]
@@ -94,7 +103,7 @@ def decode(data: bytes) -> WholeStep:
         sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
         trusted = bool(is_assessed and plan.attrs["trusted"])
     dofs = np.array(step.dofs)
-    return WholeStep(step, Plan(times, dofs, fields, indicators, sizes, trusted), motion)
+    return WholeStep(step, Plan(times, dofs, fields, indicators, sizes, trusted), motion, observer)
 
 
 def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Motion:
@@ -103,6 +112,12 @@ def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Motion:
     mesh = meshes[group.attrs["mesh"]]
     fields = [Fields(mesh, x, u, cells) for x, u in zip(states, controls, strict=True)]
     return Motion(times, costs, fields)
+
+
+def _read_observer(group: h5py.Group, meshes: dict[str, Mesh]) -> tuple[Fields, Knowledge]:
+    time, *arrays = _read(group, Knowledge._fields)
+    knowledge = Knowledge(float(time), *arrays)
+    return Fields(meshes[group.attrs["mesh"]], knowledge.state, np.zeros(0), np.zeros(0)), knowledge
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:

@@ -10,8 +10,10 @@ from firegoee import _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, plain_function
 from firegoee._faces import core
+from firegoee._mpc.integrator import Motion
 from firegoee._mpc.ranges import Range
-from firegoee._mpc.simulator import Motion
+from firegoee._observer.filter import Knowledge
+from firegoee._observer.sighting import Parameter, Reading, Sighting
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,9 @@ class Step:
 
     `ranges` has each control's and each constraint's `Range` over the plant's substeps, by name.
     `violations` has the plan's worst for each hard constraint that it could not meet.
+
+    With sensors, `readings` has each one's `Reading` at `end`. With an observer, `parameters` has
+    each unknown's `Parameter`, and `state_error` is the root mean square of the estimate's error.
     """
 
     start: float
@@ -41,7 +46,17 @@ class Step:
     trusted: bool | None = None
     ranges: dict[str, Range] = field(default_factory=dict, repr=False, hash=False)
     violations: dict[str, float] = field(default_factory=dict, hash=False)
+    readings: dict[str, Reading] = field(default_factory=dict, repr=False, hash=False)
+    parameters: dict[str, Parameter] = field(default_factory=dict, repr=False, hash=False)
+    state_error: float | None = field(default=None, repr=False)
     _core: Fields | None = field(default=None, repr=False, compare=False)
+    _estimate: Fields | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def estimate(self) -> firedrake.Function | None:
+        """The observer's estimate of the state at `end`."""
+        own = self._estimate
+        return own and plain_function(own.mesh, own.state, "estimate")
 
     @property
     def margins(self) -> dict[str, float]:
@@ -62,25 +77,43 @@ class Step:
         return control[0] if len(control) == 1 else plain_function(mesh, control, "control")
 
 
-RECORDED = [each.name for each in fields(Step) if each.name != "_core"]
+RECORDED = [each.name for each in fields(Step) if not each.name.startswith("_")]
+TABLES: dict[str, Any] = {"ranges": Range, "readings": Reading, "parameters": Parameter}
 
 
 def as_dict(step: Step) -> dict[str, Any]:
-    ranges = {name: dict(zip(Range._fields, r, strict=True)) for name, r in step.ranges.items()}
-    return {name: getattr(step, name) for name in RECORDED} | {"ranges": ranges}
+    record = {name: getattr(step, name) for name in RECORDED}
+    return record | {
+        table: {name: row._asdict() for name, row in record[table].items()} for table in TABLES
+    }
 
 
-def from_dict(record: dict[str, Any], outcome: Fields | None) -> Step:
-    ranges = {name: Range(**each) for name, each in record.get("ranges", {}).items()}
-    return replace(Step(**record), ranges=ranges, _core=outcome)
+def from_dict(record: dict[str, Any], outcome: Fields | None, estimate: Fields | None) -> Step:
+    tables: dict[str, Any] = {
+        table: {name: kind(**row) for name, row in record.get(table, {}).items()}
+        for table, kind in TABLES.items()
+    }
+    return replace(Step(**record), **tables, _core=outcome, _estimate=estimate)
 
 
 class WholeStep(NamedTuple):
-    """A step with the plan behind it, and with the plant's motion if there is a plant."""
+    """A step with the plan behind it, and with the plant's motion and the observer's mind."""
 
     step: Step
     plan: Plan
     motion: Motion | None
+    observer: tuple[Fields, Knowledge] | None = None
+
+    def with_sighting(self, seen: Sighting) -> "WholeStep":
+        step = replace(
+            self.step,
+            readings=seen.readings,
+            parameters=seen.parameters,
+            state_error=seen.state_error,
+            _estimate=seen.estimate,
+        )
+        own = (seen.estimate, seen.knowledge) if seen.estimate and seen.knowledge else None
+        return self._replace(step=step, observer=own)
 
     @classmethod
     def of(

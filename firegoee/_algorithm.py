@@ -1,0 +1,45 @@
+"""The paper's MPC algorithm, with sensors in the loop."""
+
+from firegoee import _parallel
+from firegoee._adaptivity.loop import Monitor
+from firegoee._assembly.coefficients import Piecewise
+from firegoee._assembly.model import model_of
+from firegoee._mpc.integrator import Input
+from firegoee._mpc.planner import Planner
+from firegoee._mpc.ranges import Range, ranges
+from firegoee._mpc.simulator import Simulator
+from firegoee._observer.filter import Filter
+from firegoee._observer.sighting import Sighting, sighting
+from firegoee._records import WholeStep
+
+
+def mpc_step(
+    controller: Planner, plant: Simulator, observer: Filter | None, t: float, monitor: Monitor
+) -> WholeStep:
+    """Take the state or its estimate, solve over the horizon, and apply the first part."""
+    if observer is None:
+        state = plant.state_for(controller.task.problem)
+    else:
+        if plant.state is None:
+            _observe(plant, observer, None)
+        observer.adopt(observer.knowledge)  # over whatever the user has told the plant since
+        state = Piecewise.from_rows(observer.link.mesh, observer.knowledge.state)
+    schedule = controller.step(t, state, monitor)
+    motion = plant.advance(schedule)
+
+    found: dict[str, Range] = {}
+    for model in (plant.model, model_of(controller.task.problem)):  # the last one wins
+        with _parallel.failing_together():
+            found |= ranges(model, controller.coarsest.base.mesh, motion.times, motion.fields)
+    window, cost = (t, schedule.times[-1]), float(motion.costs.sum())
+    whole = WholeStep.of(
+        window, cost, schedule.plan, schedule.result, schedule.seconds, motion, found
+    )
+    return whole.with_sighting(_observe(plant, observer, schedule.mean)) if plant.sensors else whole
+
+
+def _observe(plant: Simulator, observer: Filter | None, control: Input | None) -> Sighting:
+    measured, true = plant.measure()
+    if observer:
+        observer.update(plant.time, measured, control)
+    return sighting(plant, observer, measured, true)

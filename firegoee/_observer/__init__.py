@@ -1,0 +1,1 @@
+"""Estimating the state and parameters from sensors."""

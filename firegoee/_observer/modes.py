@@ -1,0 +1,35 @@
+"""Smooth fields, of which a state's error is thought to be made."""
+
+from itertools import product
+
+import numpy as np
+
+from firegoee._assembly.modelspace import ModelSpace
+
+_COUNT = (16, 32, 48)  # for each component, by dimension
+
+
+def smooth_modes(space: ModelSpace, spreads: np.ndarray) -> np.ndarray:
+    """Columns whose random sum has each component's spread as its root mean square.
+
+    They are the longest cosines of the domain's bounding box, the smaller the shorter they are.
+    """
+    layout, mesh = space.layout, space.mesh
+    points, extent = mesh.nodes(layout.degree).points, np.ptp(mesh.points, axis=0)
+    count = _COUNT[mesh.dimension - 1]
+    waves = np.array(list(product(range(count), repeat=mesh.dimension))) / extent
+    lengths = np.linalg.norm(waves, axis=1) * extent.max()
+    longest = np.argsort(lengths, kind="stable")[:count]
+    shapes = np.ones((len(points), count))
+    for axis, offsets in enumerate((points - mesh.points.min(axis=0)).T):
+        shapes *= np.cos(np.pi * np.outer(offsets, waves[longest, axis]))
+    shapes /= 1 + lengths[longest] ** 2
+    shapes /= np.sqrt((shapes**2).sum(axis=1).mean())
+    is_uncertain = space.differential & ~space.dirichlet.fixed
+    columns = [
+        layout.vector(np.outer(shape, spreads * (np.arange(layout.width) == component)))
+        * is_uncertain
+        for component in np.flatnonzero(spreads)
+        for shape in shapes.T
+    ]
+    return np.column_stack(columns)

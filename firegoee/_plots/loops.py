@@ -1,0 +1,114 @@
+"""Plots of closed loops."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from firegoee import _checks
+from firegoee._errors import InputError
+from firegoee._plots.charts import finished, labelled, stacked
+from firegoee._records import Run
+
+
+def closed_loop(runs: Run | Mapping[str, Run]) -> Figure:
+    """Each MPC step's running cost, unknowns and wall time."""
+    figure, panels = stacked("cost per step", "unknowns", "controller's seconds")
+    for label, run in labelled(runs).items():
+        _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
+        edges = [step.start for step in run.steps] + [run.steps[-1].end]
+        columns = np.array([(s.cost, sum(s.dofs), s.seconds) for s in run.steps]).T
+        for axes, column in zip(panels, columns, strict=True):
+            axes.stairs(column, edges, baseline=None, label=label, linewidth=1.5)
+            axes.update_datalim([(edges[0], 0)])
+            axes.autoscale_view()
+    return finished(figure)
+
+
+def limits(run: Run) -> Figure:
+    """The applied controls and the constrained quantities over a closed loop, with their limits.
+
+    A band spans each step's least and greatest value. Actuators share a panel.
+    """
+    _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
+    steps = [step for step in run.steps if step.ranges]
+    if not steps:
+        raise InputError("This run has no record of its limits. Use a closed loop's.")
+    edges, names = [step.start for step in steps] + [steps[-1].end], list(steps[-1].ranges)
+    controls = [name for name in names if re.fullmatch(r"u(\[\d+\])?", name)]
+    groups = [[name] for name in names if name not in controls] + [controls]
+    figure, panels = stacked(*[""] * len(groups))
+    for axes, group in zip(panels, groups, strict=True):
+        axes.set_title("control" if group is controls else group[0], loc="left", parse_math=False)
+        for row, name in enumerate(group):
+            least, most, *bounds, _ = np.array([step.ranges[name] for step in steps], dtype=float).T
+            colour = f"C{row}"
+            axes.stairs(most, edges, baseline=least, color=colour, fill=True, alpha=0.2)
+            for curve, label in ((most, name), (least, None)):
+                axes.stairs(curve, edges, baseline=None, color=colour, lw=1.5, label=label)
+            for bound in bounds:
+                if np.isfinite(bound).any():
+                    axes.stairs(bound, edges, baseline=None, color="black", ls="--", lw=1)
+        axes.use_sticky_edges = False
+    if len(controls) > 1:
+        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(controls) // 9)
+    return figure
+
+
+def observer(run: Run) -> Figure:
+    """Readings and estimates against the truth, with two standard deviations on each parameter."""
+    _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
+    if not (run.steps and run.steps[-1].readings):
+        raise InputError("This run has no readings. Give the plant sensors.")
+    steps, last = run.steps, run.steps[-1]
+    times = [step.end for step in steps]
+    titles = ["sensors", *last.parameters] + ["error of the estimated state"] * (
+        last.state_error is not None
+    )
+    figure, panels = stacked(*[""] * len(titles))
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(title, loc="left", parse_math=False)
+    lines = []
+    for row, name in enumerate(last.readings):
+        measured, true, estimated = np.array([s.readings[name] for s in steps], dtype=float).T
+        lines += panels[0].plot(times, estimated, color=f"C{row}")
+        panels[0].plot(times, measured, ".", color=f"C{row}")
+        panels[0].plot(times, true, color="black", ls="--", lw=0.7)
+    panels[0].set_title("dots: read, lines: estimated, dashed: true", loc="right", fontsize=9)
+    if len(lines) <= 10:
+        legend = panels[0].legend(
+            lines, list(last.readings), loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    for axes, name in zip(panels[1:], last.parameters, strict=False):
+        value, deviation, true = np.array([s.parameters[name] for s in steps], dtype=float).T
+        axes.plot(times, value)
+        axes.fill_between(times, value - 2 * deviation, value + 2 * deviation, alpha=0.2)
+        axes.plot(times, true, color="black", ls="--", lw=0.7)
+    if last.state_error is not None:
+        panels[-1].semilogy(times, [step.state_error for step in steps])
+    return figure
+
+
+def costs(series: Mapping[str, Sequence[Run]], against: str = "dofs") -> Figure:
+    """Closed-loop cost against the largest step's "dofs" or "times", or the total "seconds"."""
+    measures = {
+        "dofs": ("unknowns", lambda run: max(sum(step.dofs) for step in run.steps)),
+        "times": ("time points", lambda run: max(len(step.times) for step in run.steps)),
+        "seconds": ("controller's seconds", lambda run: sum(step.seconds for step in run.steps)),
+    }
+    if against not in measures:
+        raise InputError(f'`against` is {against!r}; use "dofs", "times" or "seconds".')
+    xlabel, measure = measures[against]
+    figure, (axes,) = stacked("closed-loop cost", xlabel=xlabel)
+    figure.set_figheight(4)
+    for label, runs in series.items():
+        axes.plot([measure(run) for run in runs], [run.cost for run in runs], "o-", label=label)
+    if against == "seconds":
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return finished(figure)
