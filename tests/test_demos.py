@@ -6,9 +6,11 @@ import sys
 import numpy as np
 import pytest
 from conftest import CHECKOUT
-from firedrake import assemble, dx, norm
+from firedrake import Constant, assemble, dx, norm
 from scipy.optimize import brentq
 from scipy.special import erf, erfc
+
+import firegoee as fg
 
 
 @pytest.fixture
@@ -70,11 +72,19 @@ def test_closed_loop_costs(demo):
     assert truncated[1].cost < 0.8 * full[1].cost
 
 
+@pytest.mark.slow
 def test_heated_part(demo):
     found = demo("heated_part")
-    assert np.min(found["powers"]) >= 0 and np.max(found["powers"]) == 60
-    # At 78 °C the faces alone lose 2 * 14 W/m²K * 0.0182 m² * 58 K = 30 W; the clamp, up to 15 W.
-    assert 30 < 0.9 * sum(found["powers"][-1]) < 47
+    powers = np.array(found["heaters"])
+    assert powers.min() >= 0 and powers.max() <= 60 and powers.sum(axis=0).max() <= 130 + 1e-4
+    assert np.abs(np.diff(powers, prepend=0)).max() <= 2 * 20
+    assert float(found["draught"]) == pytest.approx(18, rel=0.03)
+
+    part, knowing = found["RealPart"](), found["bracket"](Constant(18), initial=24)
+    controller = fg.Controller(knowing, 200, 20, hold=20, time_degree=1, max_dofs=4000)
+    for t in range(0, 600, 20):
+        part.heat(controller.step(t, part.temperature).mean(), 20)
+    assert found["part"].cost == pytest.approx(part.cost, rel=0.1)
 
 
 def test_fitzhugh_nagumo(demo):
