@@ -41,6 +41,7 @@ def test_tutorial():
     assert fine.value + fine.error - coarse.value == pytest.approx(coarse.error, rel=0.4)
     assert found["saved"].cost == found["run"].cost
     assert found["kept"].steps[-1].margins["temperature"] == pytest.approx(0, abs=0.02)
+    assert float(found["source"]) == pytest.approx(0.1, abs=0.01)
 
 
 def test_plugins_and_command_line(tmp_path):
