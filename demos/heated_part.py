@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A heated part
 #
-# A 5 mm aluminium bracket holds a steel insert, which must follow a temperature programme. The faces
-# lose heat to the air, and the clamp on the left draws more:
+# A 5 mm aluminium bracket holds a steel insert, which must follow a temperature programme. The
+# faces lose heat to the air, and the clamp on the left draws more:
 #
 # $$c \dot x - \nabla \cdot (\kappa \nabla x) + \frac{2h}{d} (x - 20)
 #   = \sum_i \frac{u_i}{V} \mathbb 1_{\text{pad } i}, \qquad

@@ -66,7 +66,7 @@ def test_a_broken_sensor_is_named_in_a_warning():
     with pytest.warns(UserWarning, match="keep contradicting.*'middle'"):
         for i in range(25):
             t, readings, powers = real.advance(30)
-            observer.update(t, readings + [0, 15 * (-1) ** i * (i > 10), 0], powers)
+            observer.update(t, np.add(readings, [0, 15 * (-1) ** i * (i > 10), 0]), powers)
 
 
 def test_a_constant_and_its_deviation_are_the_textbooks():
