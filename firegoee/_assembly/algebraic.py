@@ -73,7 +73,7 @@ def check_determined(model: "Model", space: ModelSpace) -> None:
     random = np.random.default_rng(0)
     nudge = sparse.diags_array(1e-15 * random.uniform(1, 2, len(free)))
     try:
-        mode = pivoted((step + nudge).tocsr())(random.normal(size=len(free)))
+        mode = pivoted((step + nudge).tocsr())(random.normal(size=len(free)), False)
     except Singular:
         mode = np.full(len(free), 2 * _SINGULAR)
     if np.abs(mode).max() > _SINGULAR:

@@ -4,9 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from firegoee._assembly.slab import Slab
-from firegoee._factor import Factor
+from firegoee._factor import Factor, Solve, factorised
+from firegoee._linear.two_level import coarse_functions, two_level
 
 _SMALL = 300  # vertices; below this, setting up the elimination costs more than it saves
+_BULKY = 700  # vertices; above this, factors in 3D cost more than iterating
 
 
 def local_solver(
@@ -16,12 +18,33 @@ def local_solver(
     is_nodal = layout.degree == 1 and not (
         layout.extras or control.has_actuators or slab.multiplier_count
     )
-    if is_nodal and len(layout.mesh.points) > _SMALL and free[slab.u].all():
+    if is_nodal and len(layout.mesh.points) > _SMALL:
         cost = matrix[slab.u, slab.u]
-        if (gain := _gain(slab, matrix, cost)) is not None:
-            return Condensed(slab, matrix, cost, gain, free, unit)
+        gain = _gain(slab, matrix, cost) if free[slab.u].all() else None
+        if gain is None and _is_bulky(slab):
+            cost, gain = _lumped(slab, matrix, cost, free)
+        if gain is not None:
+            return WithoutControl(slab, matrix, cost, gain, free, unit)
     columns = np.flatnonzero(free)
     return Factor(matrix, columns, _pivots(slab)[columns], unit)
+
+
+def _is_bulky(slab: Slab) -> bool:
+    return slab.space.mesh.dimension == 3 and len(slab.space.mesh.points) > _BULKY
+
+
+def _lumped(
+    slab: Slab, matrix: sparse.csr_array, cost: sparse.csr_array, free: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array | None]:
+    """A diagonal in place of the control's cost, and its gain. The dynamics stay exact."""
+    own = free[slab.u]
+    diagonal = np.where(own, np.maximum(cost @ own, cost.diagonal()), 1)
+    if not (diagonal > 0).all():
+        return cost, None
+    others = np.ones(slab.size)
+    others[slab.u] = 0
+    gain = sparse.diags_array(others) @ matrix[slab.u].T @ sparse.diags_array(own / diagonal)
+    return sparse.diags_array(diagonal, format="csr"), gain.tocsr()
 
 
 def _pivots(slab: Slab) -> np.ndarray:
@@ -58,8 +81,8 @@ def _gain(slab: Slab, matrix: sparse.csr_array, cost: sparse.csr_array) -> spars
     return gain if np.abs(effect - expected).max() <= 1e-12 * np.abs(effect).max() else None
 
 
-class Condensed:
-    """Eliminates the control exactly and without fill, which halves the factors."""
+class WithoutControl:
+    """Eliminates the control without fill, which halves the factors."""
 
     def __init__(
         self,
@@ -72,14 +95,20 @@ class Condensed:
     ) -> None:
         self._u, self._gain, self._transposed = slab.u, gain, gain.T
         self._unit = unit * free
-        self._cost = Factor(cost, np.arange(cost.shape[0]))
+        self._cost = Factor(cost, np.flatnonzero(free[slab.u]))
         states = _by_vertex(slab)
         by_node = np.hstack([states, slab.adjoint.start + states])
         is_free = free[by_node]
         block = by_node.shape[1] if (is_free == is_free[:, :1]).all() else 1
         columns = by_node[is_free]
         condensed = matrix - gain @ cost @ gain.T
-        self._rest = Factor(condensed, columns, _pivots(slab)[columns], unit, block)
+
+        def method(scaled: sparse.csr_array, units: np.ndarray) -> Solve:
+            if block == 1 or not _is_bulky(slab):
+                return factorised(scaled, block)
+            return two_level(coarse_functions(slab.space)[is_free[:, 0]], block, scaled, units)
+
+        self._rest = Factor(condensed, columns, _pivots(slab)[columns], unit, method)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         on_control = rhs[self._u]
@@ -94,4 +123,4 @@ class Condensed:
         return solution
 
 
-LocalSolver = Factor | Condensed
+LocalSolver = Factor | WithoutControl

@@ -1,0 +1,70 @@
+"""An approximate solver for one interval in 3D, where factors would not fit.
+
+It is smoothed aggregation with one coarse level, and incomplete block LU as the smoother.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from firegoee._assembly.space import Space
+from firegoee._factor import Singular, Solve, by_blocks, factorised
+
+_AGGREGATE = 64  # vertices at most
+_ACCURACY = 1e-2
+_MOST_CYCLES = 10
+
+
+def coarse_functions(space: Space) -> sparse.csr_array:
+    """A column of values at the vertices for each cluster of them."""
+    if coarse_functions not in space.kept:
+        cells, points = space.mesh.cells, space.mesh.points
+        labels, count = np.zeros(len(points), dtype=int), 0
+        nodes = [cKDTree(points, leafsize=_AGGREGATE).tree]
+        while nodes:
+            node = nodes.pop()
+            if node.lesser is None:
+                labels[node.indices], count = count, count + 1
+            else:
+                nodes += [node.lesser, node.greater]
+        pairs = cells.repeat(cells.shape[1]), labels[np.tile(cells, cells.shape[1])].ravel()
+        counts = sparse.csr_array((np.ones(len(pairs[0])), pairs))
+        space.kept[coarse_functions] = sparse.diags_array(1 / counts.sum(axis=1)) @ counts
+    return space.kept[coarse_functions]
+
+
+def two_level(
+    functions: sparse.csr_array, block: int, matrix: sparse.csr_array, units: np.ndarray
+) -> Solve:
+    """A fixed number of cycles, so that it is linear. Where they do not converge, it factorises.
+
+    `functions` has a row for each block, and `units` are those of the rows and of the columns.
+    """
+    functions = functions[:, np.flatnonzero(functions.max(axis=0).toarray() > 0.5)]
+    spread = sparse.kron(functions, sparse.eye_array(block), format="csr")
+    down, up = (sparse.diags_array(1 / unit) @ spread for unit in units)
+    down = down.T.tocsr()
+    with suppress(Singular), np.errstate(all="ignore"):
+        coarse = factorised(down @ (matrix @ up))
+        smoother, product = by_blocks(matrix, block, "ilu")
+
+        def improved(solution: np.ndarray, rhs: np.ndarray, is_zero: bool) -> np.ndarray:
+            solution += up @ coarse(down @ (rhs if is_zero else rhs - product(solution)), False)
+            solution += smoother(rhs - product(solution), False)
+            return solution
+
+        error = (1 + 0.3 * np.cos(np.arange(len(units[1])))) / units[1]
+        error *= np.resize(1 / np.linalg.norm(error.reshape(-1, block), axis=0), len(error))
+        for cycles in range(1, _MOST_CYCLES + 1):
+            if np.linalg.norm(improved(error, 0 * error, False)) <= _ACCURACY * block**0.5:
+
+                def solve(rhs: np.ndarray, transposed: bool, cycles: int = cycles) -> np.ndarray:
+                    solution = np.zeros_like(rhs)
+                    for cycle in range(cycles):
+                        improved(solution, rhs, not cycle)
+                    return solution
+
+                return solve
+    return factorised(matrix, block)
