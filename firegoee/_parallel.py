@@ -29,16 +29,21 @@ def space_comm() -> MPI.Comm:
     return _ensemble().comm
 
 
+@cache
+def is_spread() -> bool:
+    return time_comm().size > 1
+
+
 def is_root() -> bool:
     return firedrake.COMM_WORLD.rank == 0
 
 
 def total(value: T) -> T:
-    return time_comm().allreduce(value)
+    return time_comm().allreduce(value) if is_spread() else value
 
 
 def largest(value: float) -> float:
-    return time_comm().allreduce(value, op=MPI.MAX)
+    return time_comm().allreduce(value, op=MPI.MAX) if is_spread() else value
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:
@@ -56,6 +61,10 @@ def joined(items: Iterable[T]) -> list[T]:
     if comm.size == 1:
         return list(items)
     return [item for part in comm.allgather(list(items)) for item in part]
+
+
+def concatenated(vector: np.ndarray) -> np.ndarray:
+    return np.concatenate(joined([vector])) if is_spread() else vector
 
 
 def fetch(held: Mapping[int, T], wanted: Iterable[int]) -> dict[int, T]:

@@ -19,7 +19,7 @@ from firedrake.adjoint import Control, ReducedFunctional, Tape, set_working_tape
 
 import firegoee as fg
 from firegoee._faces import core
-from firegoee._lagrangian.blocks import IntervalBlock
+from firegoee._lagrangian.blocks import SumBlock
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._optimisation.solution import Point, Trajectory
 
@@ -93,16 +93,16 @@ def test_gradient_and_hessian_agree_with_stock_blocks():
 
 
 def test_newton_and_secondary_system_use_the_tapes_hessian(monkeypatch):
-    calls, original = [], IntervalBlock.evaluate_hessian
+    calls, original = [], SumBlock.evaluate_hessian
 
     def counted(block, markings=False):
         calls.append(block)
         original(block, markings)
 
-    monkeypatch.setattr(IntervalBlock, "evaluate_hessian", counted)
+    monkeypatch.setattr(SumBlock, "evaluate_hessian", counted)
     problem = rod()
     solution = fg.solve(problem, grid_for(problem))
-    assert len(calls) >= 4 * solution.stats.linear_iterations > 0
+    assert len(calls) >= solution.stats.linear_iterations > 0
     calls.clear()
     fg.estimate(solution, fg.TruncatedCost(0.5))
     assert calls

@@ -1,8 +1,7 @@
 """A form of (t, x, u, adjoint) and its derivatives, differentiated and compiled once."""
 
-from collections.abc import Iterator, Sequence
-from copy import copy
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import finat.ufl
@@ -12,13 +11,17 @@ from scipy import sparse
 
 from firegoee import _checks
 from firegoee._assembly.coefficients import Coefficients
-from firegoee._assembly.kernels import Kernel, compile_form
-from firegoee._assembly.space import Space, SpacePatch
+from firegoee._assembly.kernels import Kernel, Launches, compile_form
+from firegoee._assembly.patterns import Pattern
+from firegoee._assembly.space import Numbering, Space, SpacePatch
+from firegoee._factor import product
 from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.polynomials import degree_in
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols, Variables
 from firegoee._types import FiniteElement
+
+_SINK = np.zeros(1)  # the value of what has no unknown
 
 
 class CompiledForm:
@@ -101,102 +104,133 @@ class FrozenForm:
     def __init__(self, compiled: CompiledForm, data: Coefficients) -> None:
         self.compiled, self.data = compiled, data
         self.depends_on_time = compiled.depends_on_time
+        self._variants: dict[CompiledForm, FrozenForm] = {}
 
     def variant(self, compiled: CompiledForm) -> "FrozenForm":
         """Another form, with the same data."""
-        return FrozenForm(compiled, self.data)
+        if compiled not in self._variants:
+            self._variants[compiled] = FrozenForm(compiled, self.data)
+        return self._variants[compiled]
 
-    def _tensors(
-        self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
-    ) -> Iterator[tuple[SpacePatch, np.ndarray]]:
-        compiled = self.compiled
-        bound = {
-            id(symbol): (padded, field)
-            for vector, names in zip(vectors, (compiled.fields, compiled.directions), strict=False)
-            for padded in [np.append(vector, 0.0)]
-            for field, symbol in enumerate(names)
-        }
-        for kernel in kernels:
-            patch = space.patch(kernel.kind, kernel.markers)
+    def _kept(self, space: Space) -> dict[str, Any]:
+        return space.kept.get(self) or space.kept.setdefault(self, {})
 
-            def values(terminal: Any, patch: SpacePatch = patch) -> np.ndarray:
-                if id(terminal) in bound:
-                    vector, field = bound[id(terminal)]
-                    return vector.take(patch.fields[field])
-                return self.data.on(patch, terminal, t)
+    def _launches(self, name: str, space: Space, swap: bool = False) -> Launches:
+        """Of the compiled form's kernels of this name."""
+        compiled, kernels = self.compiled, getattr(self.compiled, name)
+        fields = {id(symbol): i for i, symbol in enumerate(compiled.fields + compiled.directions)}
 
-            if len(patch.cells):
-                yield patch, kernel(patch, values)
+        def places(patch: SpacePatch, terminal: Any) -> np.ndarray | None:
+            if id(terminal) not in fields:
+                return None
+            vector, field = divmod(fields[id(terminal)], len(compiled.fields))
+            return patch.fields[field] + vector * (space.size + 1)
+
+        on = partial(SpacePatch, space, swap=True) if swap else space.patch
+        pairs = [(k, p) for k in kernels for p in [on(k.kind, k.markers)] if len(p.cells)]
+        if name == "hessian":
+            most = sum(p.positions.size * p.positions.shape[1] for _, p in pairs)
+            _checks.within_limit(
+                most, _checks.MAX_INDEX, "The size of an interval's element matrices"
+            )
+        return Launches(pairs, places, self.data.on)
+
+    def _run(
+        self, name: str, space: Space, t: float, y: np.ndarray, direction: np.ndarray = _SINK
+    ) -> tuple[Launches, np.ndarray]:
+        kept = self._kept(space)
+        if name not in kept:
+            kept[name] = self._launches(name, space)
+        return kept[name], kept[name](np.concatenate((y, _SINK, direction, _SINK)), self.data.on, t)
 
     def value(self, space: Space, t: float, y: np.ndarray) -> float:
-        return float(sum(a.sum() for _, a in self._tensors(self.compiled.value, space, t, y)))
+        return float(self._run("value", space, t, y)[1].sum())
 
     def per_cell(self, space: Space, t: float, y: np.ndarray, *direction: np.ndarray) -> np.ndarray:
         """Each cell's part of the value; given a direction, of the derivative along it."""
-        kernels = self.compiled.slope if direction else self.compiled.value
+        launches, values = self._run("slope" if direction else "value", space, t, y, *direction)
         total = np.zeros(len(space.mesh.cells))
-        for patch, tensors in self._tensors(kernels, space, t, y, *direction):
+        for patch, tensors in launches.parts(values):
             for cells in patch.cells.T:
                 total += np.bincount(cells, tensors.ravel(), len(total)) / patch.cells.shape[1]
         return total
 
     def is_symmetric_in_sides(self, space: Space, t: float, y: np.ndarray) -> bool:
-        kernels = [kernel for kernel in self.compiled.value if kernel.kind == "interior_facet"]
-        swapped = copy(space)
-        swapped.patch = lambda kind, markers: SpacePatch(space, kind, markers, swap=True)  # type: ignore[method-assign]
-        pairs = zip(*(self._tensors(kernels, each, t, y) for each in (space, swapped)), strict=True)
+        both = (self._launches("value", space, swap) for swap in (False, True))
+        pairs = zip(*(on.parts(on(np.append(y, 0), self.data.on, t)) for on in both), strict=True)
         # Cells see a facet's quadrature points alike, since both order its vertices alike.
         return not any((abs(a - b) > 1e-8 * np.abs(a).max()).any() for (_, a), (_, b) in pairs)
 
     def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         if self.compiled.is_quadratic and not self.compiled.depends_on_time:
-            kept = space.kept.setdefault(self, {})
+            kept = self._kept(space)
             if "offset" not in kept:
-                kept["offset"] = self._gradient(space, t, np.zeros(space.size))
-            return self.hessian(space, t, y) @ y + kept["offset"]
-        return self._gradient(space, t, y)
+                kept["offset"] = self._vector("gradient", space, space, t, np.zeros(space.size))
+                del kept["gradient"]
+            return product(self.hessian(space, t, y), y) + kept["offset"]
+        return self._vector("gradient", space, space, t, y)
 
-    def _gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
-        total = np.zeros(space.size + 1)
-        for patch, tensors in self._tensors(self.compiled.gradient, space, t, y):
-            total += np.bincount(patch.positions.ravel(), tensors.ravel(), len(total))
-        return total[:-1]
+    def _vector(
+        self, name: str, space: Space, tests: Numbering, t: float, *vectors: np.ndarray
+    ) -> np.ndarray:
+        launches, values = self._run(name, space, t, *vectors)
+        kept, key = self._kept(space), "positions of " + name
+        if key not in kept:
+            kept[key] = np.concatenate(
+                [np.zeros(0, np.int32)]
+                + [
+                    (patch.positions if tests is space else patch.enriched_positions(tests)).ravel()
+                    for patch, _ in launches.parts(values)
+                ]
+            )
+        return np.bincount(kept[key], values, tests.size + 1)[:-1].astype(float, copy=False)
 
     def hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
-        if not self.compiled.has_constant_hessian:
-            return self._hessian(space, t, y)
-        kept = space.kept.setdefault(self, {})
-        if "hessian" not in kept:
-            kept["hessian"] = self._hessian(space, t, y)
-        return kept["hessian"]
-
-    def _hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
-        regions = [space.patch(k.kind, k.markers).positions for k in self.compiled.hessian]
-        most = sum(positions.size * positions.shape[1] for positions in regions)
-        _checks.within_limit(most, _checks.MAX_INDEX, "The size of an interval's element matrices")
-        entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-        for patch, tensors in self._tensors(self.compiled.hessian, space, t, y):
-            rows, columns = np.nonzero(tensors.any(axis=0))  # most blocks are empty
-            local = tensors[:, rows, columns], patch.positions[:, rows], patch.positions[:, columns]
-            entries.append((local[0].ravel(), local[1].ravel(), local[2].ravel()))
-        values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
-        matrix = sparse.csr_array((values, (rows, columns)), shape=(space.size + 1,) * 2)
-        matrix.resize((space.size, space.size))
-        return matrix
+        kept = self._kept(space)
+        if "matrix" in kept:
+            return kept["matrix"]
+        launches, values = self._run("hessian", space, t, y)
+        parts = launches.parts(values)
+        used = _in_use(parts)
+        if self.compiled.has_constant_hessian:
+            rows, columns, sources = _entries(parts, used, space.size)
+            entries = values[sources], (rows, columns)
+            kept["matrix"] = sparse.csr_array(entries, shape=(space.size,) * 2)
+            del kept["hessian"]
+            return kept["matrix"]
+        known, pattern = space.kept.get(self.compiled, (False, None))
+        if pattern is None or (used > known).any():
+            rows, columns, sources = _entries(parts, used | known, space.size)
+            pattern = Pattern(space.size, rows, columns, sources, len(values))
+            space.kept[self.compiled] = used | known, pattern
+        return pattern.matrix(values)
 
     def enriched_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
         """The gradient tested with the enriched functions."""
-        return self._on_enriched(self.compiled.enriched_gradient, space, t, y)
+        return self._vector("enriched_gradient", space, space.enriched, t, y)
 
     def enriched_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """The Hessian applied to `dy`, tested with the enriched functions."""
-        return self._on_enriched(self.compiled.enriched_hessian, space, t, y, dy)
+        return self._vector("enriched_hessian", space, space.enriched, t, y, dy)
 
-    def _on_enriched(
-        self, kernels: list[Kernel], space: Space, t: float, *vectors: np.ndarray
-    ) -> np.ndarray:
-        total = np.zeros(space.enriched.size + 1)
-        for patch, tensors in self._tensors(kernels, space, t, *vectors):
-            positions = patch.enriched_positions(space.enriched)
-            total += np.bincount(positions.ravel(), tensors.ravel(), len(total))
-        return total[:-1]
+
+_Tensors = list[tuple[SpacePatch, np.ndarray]]
+
+
+def _in_use(parts: _Tensors) -> np.ndarray:
+    """Which entries of the element matrices are not zero throughout. Most blocks are."""
+    return np.concatenate([np.zeros(0, bool), *(each.any(axis=0).ravel() for _, each in parts)])
+
+
+def _entries(parts: _Tensors, used: np.ndarray, size: int) -> np.ndarray:
+    """Their rows, their columns, and their places among all the values."""
+    found, start = [np.zeros((3, 0), np.int32)], 0
+    for patch, tensors in parts:
+        width = tensors.shape[1]
+        local, used = np.flatnonzero(used[: width**2]), used[width**2 :]
+        sources = np.arange(start, start + tensors.size, width**2)[:, None] + local
+        entries = patch.positions[:, local // width], patch.positions[:, local % width], sources
+        exists = np.maximum(*entries[:2]) < size
+        found.append(np.array([part[exists] for part in entries], dtype=np.int32))
+        start += tensors.size
+    return np.hstack(found)

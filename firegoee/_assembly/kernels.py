@@ -6,8 +6,8 @@ mesh serves every refinement of it. This is the one module that calls TSFC and P
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -28,6 +28,9 @@ from firegoee._grid.mesh import Mesh
 from firegoee._problem.calling import nesting_checked
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import Markers
+from firegoee._problem.series import is_temporal
+
+Values = Callable[[Any], np.ndarray]
 
 
 class Patch:
@@ -114,25 +117,84 @@ class Kernel:
 
     def __init__(self, kind: str, markers: Markers, form: ufl.Form, generated: _Generated) -> None:
         self.kind, self.markers = kind, markers
-        self._shape = generated.shape
-        self._run = compile_global_kernel(generated.loop, _parallel.space_comm())
+        self.shape = tuple(map(int, generated.shape))
+        self.run = compile_global_kernel(generated.loop, _parallel.space_comm())
         self.inputs = [_resolved(form, *source) for source in generated.inputs]
         self._sizes = [
             (math.prod(argument.dim), isinstance(argument, op2.GlobalKernelArg))
             for argument in generated.loop.arguments[1:]
         ]
 
-    def __call__(self, patch: Patch, values: Callable[[Any], np.ndarray]) -> np.ndarray:
+    def argument(self, number: int, patch: Patch, values: Values) -> np.ndarray:
+        """An input, as the kernel reads it."""
+        source, (size, is_shared) = self.inputs[number], self._sizes[number]
+        array = getattr(patch, source) if isinstance(source, str) else values(source)
+        if is_shared and 2 * array.size == size:  # on inner facets, once for each side
+            array = np.tile(array.ravel(), 2)
+        assert array.size == size * (1 if is_shared else len(patch.cells))
+        return np.ascontiguousarray(array)
+
+    def __call__(self, patch: Patch, values: Values) -> np.ndarray:
         """One tensor per row of the patch. `values(terminal)` gives local values, row by row."""
-        arrays = [np.zeros((len(patch.cells), *self._shape))]
-        for source, (size, is_shared) in zip(self.inputs, self._sizes, strict=True):
-            array = getattr(patch, source) if isinstance(source, str) else values(source)
-            if is_shared and 2 * array.size == size:  # on inner facets, once for each side
-                array = np.tile(array.ravel(), 2)
-            assert array.size == size * (1 if is_shared else len(patch.cells))
-            arrays.append(np.ascontiguousarray(array))
-        self._run(0, len(patch.cells), *(array.ctypes.data for array in arrays))
+        arrays = [np.zeros((len(patch.cells), *self.shape))]
+        arrays += [self.argument(number, patch, values) for number in range(len(self.inputs))]
+        self.run(0, len(patch.cells), *(array.ctypes.data for array in arrays))
         return arrays[0]
+
+
+class Launches:
+    """Kernels on their patches, ready to run again and again. On a small mesh, finding their
+    inputs would take longer than running them.
+
+    `places(patch, terminal)` says where in a vector a terminal's local values are, if they are.
+    Of the others, those that are not temporal are read once.
+    """
+
+    def __init__(
+        self,
+        pairs: Iterable[tuple[Kernel, Patch]],
+        places: Callable[[Any, Any], np.ndarray | None],
+        data: Callable[[Patch, Any], np.ndarray],
+    ) -> None:
+        self._launches, self._lasting, self.size = [], [], 0
+        indices, gathered = [np.zeros(0, np.int32)], 0
+        for kernel, patch in pairs:
+            addresses, local, temporal = [0] * len(kernel.inputs), [], []
+            for number, source in enumerate(kernel.inputs):
+                if (own := places(patch, source)) is not None:
+                    indices.append(kernel.argument(number, patch, lambda _: own).ravel())
+                    local.append((number, 8 * gathered))
+                    gathered += indices[-1].size
+                elif is_temporal(source):
+                    temporal.append(number)
+                else:
+                    self._lasting.append(kernel.argument(number, patch, partial(data, patch)))
+                    addresses[number] = self._lasting[-1].ctypes.data
+            self._launches.append((kernel, patch, self.size, addresses, local, temporal))
+            self.size += len(patch.cells) * math.prod(kernel.shape)
+        self._indices = np.concatenate(indices)
+
+    def __call__(self, vector: np.ndarray, data: Callable[..., np.ndarray], t: float) -> np.ndarray:
+        """All their tensors, in one flat array."""
+        values, result = vector.take(self._indices), np.zeros(self.size)
+        source, target = values.ctypes.data, result.ctypes.data
+        for kernel, patch, start, addresses, local, temporal in self._launches:
+            for number, offset in local:
+                addresses[number] = source + offset
+            alive = []
+            for number in temporal:
+                alive.append(kernel.argument(number, patch, partial(data, patch, t=t)))
+                addresses[number] = alive[-1].ctypes.data
+            kernel.run(0, len(patch.cells), target + 8 * start, *addresses)
+        return result
+
+    def parts(self, result: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+        """Each patch, with a tensor for each of its rows."""
+        return [
+            (patch, result[start : start + math.prod(shape)].reshape(shape))
+            for kernel, patch, start, *_ in self._launches
+            for shape in [(len(patch.cells), *kernel.shape)]
+        ]
 
 
 def _resolved(form: ufl.Form, source: str, number: int = 0, part: int = 0) -> Any:

@@ -9,8 +9,11 @@ from scipy import sparse
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.limits import Rows
 from firegoee._assembly.modelspace import ModelSpace
+from firegoee._assembly.patterns import Pattern
 from firegoee._assembly.space import Sections
 from firegoee._grid.scheme import Scheme
+
+_PATTERNS = 3  # that a slab remembers
 
 
 class Slab(Sections):
@@ -32,6 +35,7 @@ class Slab(Sections):
             position, position + {"held": controls, "limited": 2 * rated}.get(tie or "", 0)
         )
         super().__init__(count * states, controls, count * states, self.ties.stop - start)
+        self._patterns: dict[Any, tuple[Pattern, Any]] = {}
         self.stages: list[Any] = [slice(None)]
         if self.size > space.size:
             positions = np.arange(self.size, dtype=np.int32)
@@ -74,6 +78,22 @@ class Slab(Sections):
         starts[positions[: matrix.shape[0]] + 1] = np.diff(matrix.indptr)
         arrays = matrix.data, positions[matrix.indices], np.cumsum(starts, out=starts)
         return sparse.csr_array(arrays, shape=(self.size,) * 2)
+
+    def summed(self, terms: list[tuple[float, sparse.csr_array, int | None]]) -> sparse.csr_array:
+        """Of weighted matrices of the space at a stage, or of the slab, whose patterns last."""
+        key = tuple((id(matrix.indices), stage) for _, matrix, stage in terms)
+        values = np.concatenate([weight * matrix.data for weight, matrix, _ in terms])
+        if key not in self._patterns:
+            everything, places = np.arange(self.size, dtype=np.int32), []
+            for _, matrix, stage in terms:
+                own = everything if stage is None else everything[self.stages[stage]]
+                places.append([own.repeat(np.diff(matrix.indptr)), own[matrix.indices]])
+            rows, columns = np.hstack(places)
+            pattern = Pattern(self.size, rows, columns, np.arange(len(values)), len(values))
+            if len(self._patterns) > _PATTERNS:
+                self._patterns.clear()
+            self._patterns[key] = pattern, [term[1].indices for term in terms]  # keeps their ids
+        return self._patterns[key][0].matrix(values)
 
     def paired(self, blocks: list[tuple[float, int, int, sparse.csr_array]]) -> sparse.csr_array:
         """The Hessian of a sum of `factor * adjoints[r] @ matrix @ states[s]`."""

@@ -1,16 +1,20 @@
-"""The pyadjoint blocks, and the type of the variables that they connect."""
+"""The pyadjoint block of a sum over intervals, and the type of its variable."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from pyadjoint import Block, OverloadedType
 
+from firegoee._factor import product
 from firegoee._lagrangian.intervals import IntervalFunctional, StepMatrix
 from firegoee._lagrangian.jumps import Outflow, Traces
 
 
 class Unknowns(OverloadedType):
-    """An interval's coefficient vector as a pyadjoint variable. Its array is never modified."""
+    """A coefficient vector as a pyadjoint variable. Its array is never modified."""
 
     def __init__(self, array: np.ndarray) -> None:
         super().__init__()
@@ -35,132 +39,92 @@ class Unknowns(OverloadedType):
         return float(self.array @ other.array)
 
 
-class IntervalBlock(Block):
-    """One interval's part of a functional, of its own unknowns and the next interval's last ones.
+class IntervalBlock:
+    """One interval's part of a functional at the point `y`, with its blocks of the Hessian.
 
-    It keeps its gradient and Hessian until the tape moves to another point, so that adjoint,
-    tangent and Hessian calls are matrix-vector products.
+    `cost` has the penalties too, which in `value` are part of the multipliers' terms.
     """
 
-    def __init__(
-        self, interval: IntervalFunctional, unknowns: Unknowns, following: Unknowns | None
-    ) -> None:
-        super().__init__()
-        self.interval = interval
-        self.add_dependency(unknowns)
-        if interval.ahead:
-            self.add_dependency(following)
-        self.reset()
+    def __init__(self, interval: IntervalFunctional, y: Traces) -> None:
+        self.interval, self._y = interval, y
+        self.gradients = own, ahead = interval.gradients(y)
+        self.cost = interval.cost(y)
+        duals = interval.slab.u.stop
+        self.value = self.cost + float(y.own[duals:] @ own[duals:])
+        if y.ahead is not None and ahead is not None and (size := interval.duals_ahead):
+            self.value += float(y.ahead[-size:] @ ahead[-size:])
+        for penalty, span in interval.penalised:
+            self.cost += penalty * float(np.maximum(own[span], 0).sum())
 
-    def reset(self) -> None:
-        self._gradients: list[np.ndarray] | None = None
-        self._hessians: tuple[StepMatrix, Outflow | None] | None = None
-
-    def _point(self) -> list[np.ndarray]:
-        return [variable.saved_output.array for variable in self.get_dependencies()]
-
-    def _traces(self, vectors: list[np.ndarray]) -> Traces:
-        size = self.interval.ahead
-        return Traces(vectors[0], vectors[1][-size:] if size else None)
-
-    @staticmethod
-    def _padded(vectors: list[np.ndarray], own: np.ndarray, ahead: Any) -> list[np.ndarray]:
-        """Results for `Traces` as results for the dependencies."""
-        if ahead is None:
-            return [own]
-        following = np.zeros(len(vectors[1]))
-        following[-len(ahead) :] = ahead
-        return [own, following]
-
-    @property
-    def gradients(self) -> list[np.ndarray]:
-        if self._gradients is None:
-            point = self._point()
-            self._gradients = self._padded(point, *self.interval.gradients(self._traces(point)))
-        return self._gradients
-
-    def _second_derivatives(self) -> tuple[StepMatrix, Outflow | None]:
-        if self._hessians is None:
-            self._hessians = self.interval.hessians(self._traces(self._point()))
-        return self._hessians
+    @cached_property
+    def hessians(self) -> tuple[StepMatrix, Outflow | None]:
+        return self.interval.hessians(self._y)
 
     @property
     def step_matrix(self) -> StepMatrix:
-        return self._second_derivatives()[0]
+        return self.hessians[0]
 
     @property
     def outflow(self) -> Outflow | None:
-        return self._second_derivatives()[1]
-
-    def value(self) -> float:
-        """The cost, plus the multipliers and adjoints times what they multiply.
-
-        `cost` has the penalties too, which at a solution are part of that second term.
-        """
-        interval, (own, ahead) = self.interval, self._traces(self._point())
-        gradient, duals = self.gradients[0], slice(interval.slab.u.stop, None)
-        self.cost = value = interval.cost(Traces(own, ahead))
-        value += float(own[duals] @ gradient[duals])
-        if ahead is not None:
-            size = interval.duals_ahead
-            value += float(
-                ahead[len(ahead) - size :] @ self.gradients[1][len(self.gradients[1]) - size :]
-            )
-        for penalty, span in interval.penalised:
-            self.cost += penalty * float(np.maximum(gradient[span], 0).sum())
-        return value
-
-    def recompute_component(
-        self, inputs: Any, block_variable: Any, idx: int, prepared: Any
-    ) -> float:
-        return self.value()
-
-    def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
-    ) -> np.ndarray:
-        return float(adj_inputs[0]) * self.gradients[idx]
-
-    def evaluate_tlm_component(
-        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
-    ) -> float:
-        return sum(float(g @ d.array) for g, d in zip(self.gradients, tlm_inputs, strict=True))
-
-    def prepare_evaluate_hessian(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
-    ) -> list[np.ndarray]:
-        directions = [variable.tlm_value.array for variable in self.get_dependencies()]
-        (step, outflow), change = self._second_derivatives(), self._traces(directions)
-        own = step.matrix @ change.own
-        return self._padded(directions, own, outflow.gradients(change, own) if outflow else None)
-
-    def evaluate_hessian_component(
-        self,
-        inputs: Any,
-        hessian_inputs: Any,
-        adj_inputs: Any,
-        block_variable: Any,
-        idx: int,
-        relevant_dependencies: Any,
-        prepared: Any = None,
-    ) -> np.ndarray:
-        result = prepared[idx]
-        result *= float(adj_inputs[0])
-        if hessian_inputs[0]:
-            result += float(hessian_inputs[0]) * self.gradients[idx]
-        return result
+        return self.hessians[1]
 
 
 class SumBlock(Block):
-    """The sum of all parts. One block, where `+` would record one per interval."""
+    """The sum of some intervals' parts. A block for each would cost more than a small one's work.
+
+    Its variable has their unknowns, and then the last ones of the interval that follows. It keeps
+    its derivatives until the tape moves, so that all other calls are matrix-vector products.
+    """
+
+    def __init__(self, intervals: Sequence[IntervalFunctional], unknowns: Unknowns) -> None:
+        super().__init__()
+        self.add_dependency(unknowns)
+        self._intervals = intervals
+        ends = [0, *accumulate(each.slab.size for each in intervals), len(unknowns.array)]
+        self._spans = [
+            (slice(*ends[i : i + 2]), slice(ends[i + 2] - each.ahead, ends[i + 2]))
+            for i, each in enumerate(intervals)
+        ]
+        self.blocks: list[IntervalBlock] = []
+
+    def _traces(self, vector: np.ndarray) -> list[Traces]:
+        return [
+            Traces(vector[own], vector[ahead] if ahead.start < ahead.stop else None)
+            for own, ahead in self._spans
+        ]
+
+    def value_at(self, y: np.ndarray) -> float:
+        self.blocks = []  # frees the old matrices first
+        self.blocks = list(map(IntervalBlock, self._intervals, self._traces(y)))
+        self._gradient = np.zeros_like(y)
+        for block, (own, ahead) in zip(self.blocks, self._spans, strict=True):
+            self._gradient[own] += block.gradients[0]
+            if block.gradients[1] is not None:
+                self._gradient[ahead] += block.gradients[1]
+        return sum(block.value for block in self.blocks)
 
     def recompute_component(self, inputs: Any, *unused: Any) -> float:
-        return sum(map(float, inputs))
+        return self.value_at(inputs[0].array)
 
-    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, *unused: Any) -> float:
-        return float(adj_inputs[0])
+    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, *unused: Any) -> np.ndarray:
+        return float(adj_inputs[0]) * self._gradient
 
     def evaluate_tlm_component(self, inputs: Any, tlm_inputs: Any, *unused: Any) -> float:
-        return sum(tlm_inputs)
+        return float(self._gradient @ tlm_inputs[0].array)
 
-    def evaluate_hessian_component(self, inputs: Any, hessian_inputs: Any, *unused: Any) -> float:
-        return float(hessian_inputs[0])
+    def evaluate_hessian_component(
+        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, block_variable: Any, *unused: Any
+    ) -> np.ndarray:
+        direction = block_variable.tlm_value.array
+        result = np.zeros_like(direction)
+        for block, change, (own, ahead) in zip(
+            self.blocks, self._traces(direction), self._spans, strict=True
+        ):
+            (step, outflow), part = block.hessians, result[own]
+            part += product(step.matrix, change.own)
+            if outflow and (onward := outflow.gradients(change, part)) is not None:
+                result[ahead] += onward
+        result *= float(adj_inputs[0])
+        if hessian_inputs[0]:
+            result += float(hessian_inputs[0]) * self._gradient
+        return result

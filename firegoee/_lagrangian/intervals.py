@@ -94,13 +94,13 @@ class IntervalFunctional:
         return value + sum(part.value(y) for part in self.quadratics)
 
     def hessians(self, y: Traces) -> tuple[StepMatrix, Outflow | None]:
-        nothing = sparse.csr_array((self.slab.size,) * 2)
-        return StepMatrix(self._sum_of_hessians(y.own, nothing)), self._ties
+        return StepMatrix(self._sum_of_hessians(y.own, 0.0)), self._ties
 
-    def _sum_of_hessians(self, y: np.ndarray, total: sparse.csr_array) -> sparse.csr_array:
+    def _sum_of_hessians(self, y: np.ndarray, bilinear: float) -> sparse.csr_array:
+        """With this multiple of the slab's bilinear terms."""
         slab = self.slab
-        for weight, form, stage in self.samples:
-            total = total + weight * slab.lifted(form.hessian(*self._arguments(y, stage)), stage)
+        terms = [(w, form.hessian(*self._arguments(y, i)), i) for w, form, i in self.samples]
+        total = slab.summed([(bilinear, slab.bilinear, None), *terms])
         for rows, span in self.limits:
             bends, slopes = rows.hessian(self.t, y[slab.stages[0]], y[span])
             positions = span.start + slopes.row, slab.at_end[slopes.col]
@@ -166,13 +166,14 @@ class TimeStep(IntervalFunctional):
         return Outflow.sum([self.jumps.outflow, self._ties])
 
     def hessians(self, y: Traces) -> tuple[StepMatrix, Outflow | None]:
-        jumps, tangent, outflow = self.jumps.hessian(y)
+        stored, tangent, outflow = self.jumps.hessian(y)
         outflow = (
             Outflow.sum([outflow, self._ties]) if self._model.storage else self._constant_outflow
         )
 
         def assemble() -> StepMatrix:
-            return StepMatrix(self._sum_of_hessians(y.own, jumps), tangent)
+            matrix = self._sum_of_hessians(y.own, 1.0)
+            return StepMatrix(matrix if stored is None else matrix + stored, tangent)
 
         if not self._model.is_quadratic:
             return assemble(), outflow

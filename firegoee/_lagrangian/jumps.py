@@ -14,6 +14,7 @@ from firegoee._assembly.couplings import Coupling
 from firegoee._assembly.model import Model
 from firegoee._assembly.slab import Slab
 from firegoee._assembly.storage import Storage
+from firegoee._factor import product
 from firegoee._grid.mesh import Mesh
 
 
@@ -31,7 +32,7 @@ class Outflow:
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self._transposed = matrix, matrix.T
+        self.matrix = matrix
         self.size, self._width = matrix.shape
 
     @classmethod
@@ -51,10 +52,16 @@ class Outflow:
         return cls(sparse.csr_array((values, (rows, columns)), shape=(height, width)))
 
     def forward(self, own: np.ndarray) -> np.ndarray:
-        return self.matrix @ own[: self._width]
+        return product(self.matrix, own[: self._width])
 
     def backward(self, ahead: np.ndarray) -> np.ndarray:
-        return self._transposed @ ahead[-self.size :]
+        if ahead.ndim > 1:
+            return self._transposed @ ahead[-self.size :]
+        return product(self.matrix, ahead[-self.size :], transposed=True)
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.matrix.T
 
     def gradients(self, y: Traces, own: np.ndarray) -> np.ndarray | None:
         """Of the bilinear term with this block: one is added to `own`, the other returned."""
@@ -73,7 +80,7 @@ class Jumps:
 
     def gradient(self, y: Traces) -> tuple[np.ndarray, np.ndarray | None]:
         """With respect to the interval's unknowns, and to `ahead`."""
-        own = self._slab.bilinear @ y.own
+        own = product(self._slab.bilinear, y.own)
         return own, self.outflow.gradients(y, own) if self.outflow else None
 
     @cached_property
@@ -84,9 +91,11 @@ class Jumps:
         key = "outflow", onward, scheme.degree
         return self._model.shared(key, lambda: Outflow.of_state(onward.matrix, scheme.start))
 
-    def hessian(self, y: Traces) -> tuple[sparse.csr_array, sparse.csr_array, Outflow | None]:
-        """The diagonal block, the tangent at the right end, and the block to the next interval."""
-        return self._slab.bilinear, self._slab.space.mass.matrix, self.outflow
+    def hessian(
+        self, y: Traces
+    ) -> tuple[sparse.csr_array | None, sparse.csr_array, Outflow | None]:
+        """What joins the slab's `bilinear`, the tangent at the right end, and the outflow."""
+        return None, self._slab.space.mass.matrix, self.outflow
 
     def _at_start(self, ahead: np.ndarray) -> np.ndarray:
         """The next interval's adjoint."""
@@ -143,7 +152,7 @@ class StoredJumps(Jumps):
         slab, outflow = self._slab, None
         bends, slopes = zip(*(self.storage.hessian(*s) for s in self.stages(y)), strict=True)
         tangents = [slab.space.mass.matrix @ slope for slope in slopes]
-        matrix = slab.bilinear + slab.time_derivative(tangents)
+        matrix = slab.time_derivative(tangents)
         for stage, bend in enumerate(bends):
             matrix += slab.lifted(bend, stage)
         if self.onward:

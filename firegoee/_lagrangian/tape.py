@@ -14,8 +14,8 @@ from firegoee._lagrangian.intervals import IntervalFunctional
 class TapedFunctional:
     """The Lagrangian, or a goal, on a tape of its own.
 
-    Each rank tapes its intervals. What it reads from the rank after it is one more
-    control, whose derivative goes back to that rank. Vectors given here must not be modified.
+    Each rank tapes its intervals. What it reads from the rank after it joins its
+    control, and that derivative goes back to that rank. Vectors given here must not be modified.
     """
 
     def __init__(
@@ -24,41 +24,33 @@ class TapedFunctional:
         self.discretisation = discretisation
         self._is_coupled = _parallel.total(any(part.ahead for part in parts)) > 0
         self.point = y
-        self.blocks: list[IntervalBlock] = []
         self._has_derivative = False
-        variables = self.variables(y)
+        variable = self.variables(y)
         with _parallel.failing_together(), set_working_tape(Tape()) as tape:
-            total = SumBlock()
-            for arguments in zip(parts, variables, [*variables[1:], None], strict=False):
-                block = IntervalBlock(*arguments)
-                tape.add_block(block)
-                value = AdjFloat(block.value())
-                block.add_output(value.create_block_variable())
-                total.add_dependency(value)
-                self.blocks.append(block)
-            functional = AdjFloat(sum(float(v.output) for v in total.get_dependencies()))
-            tape.add_block(total)
-            total.add_output(functional.create_block_variable())
-            controls = [Control(variable) for variable in variables]
-            self.reduced = ReducedFunctional(functional, controls, tape=tape)
+            self._sum = SumBlock(parts, variable)
+            tape.add_block(self._sum)
+            functional = AdjFloat(self._sum.value_at(variable.array))
+            self._sum.add_output(functional.create_block_variable())
+            self.reduced = ReducedFunctional(functional, Control(variable), tape=tape)
         self.value = _parallel.total(float(functional))
 
-    def variables(self, vector: np.ndarray) -> list[Unknowns]:
-        parts = self.discretisation.split(vector)
-        if self._is_coupled and (ghost := self.discretisation.from_right(vector)) is not None:
-            parts.append(ghost)
-        return [Unknowns(part) for part in parts]
+    @property
+    def blocks(self) -> list[IntervalBlock]:
+        return self._sum.blocks
 
-    def _collected(self, results: list[Unknowns]) -> np.ndarray:
+    def variables(self, vector: np.ndarray) -> Unknowns:
+        ghost = self.discretisation.from_right(vector) if self._is_coupled else None
+        return Unknowns(vector if ghost is None else np.concatenate([vector, ghost]))
+
+    def _collected(self, result: Unknowns) -> np.ndarray:
         discretisation = self.discretisation
-        parts = [result.array for result in results]
+        own, ghost = result.array[: discretisation.size], result.array[discretisation.size :]
         if self._is_coupled:
-            ghost = None if discretisation.right is None else parts.pop()
             returned = _parallel.relay(ghost, discretisation.right, discretisation.left)
             if returned is not None:
-                parts[0] = parts[0].copy()
-                parts[0][-len(returned) :] += returned
-        return discretisation.join(parts)
+                end = discretisation.slabs[0].size
+                own[end - len(returned) : end] += returned
+        return own
 
     def move_to(self, y: np.ndarray) -> None:
         variables = self.variables(y)
@@ -68,10 +60,9 @@ class TapedFunctional:
 
     def derivative(self) -> np.ndarray:
         self._has_derivative = True
-        return self._collected(self.reduced.derivative() if self.blocks else [])
+        return self._collected(self.reduced.derivative())
 
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         if not self._has_derivative:
             self.derivative()  # pyadjoint's second-order sweep needs the first-order one
-        variables = self.variables(direction)
-        return self._collected(self.reduced.hessian(variables) if self.blocks else [])
+        return self._collected(self.reduced.hessian(self.variables(direction)))
