@@ -31,7 +31,7 @@ class Controls:
         self.values, self._has_rates = grid.holds.values(grid.times), problem.control.has_rates
         self._breaks = {0, len(grid.times) - 1, *goal_ends}
         linear, may_tilt = solution.newton.linear, grid.scheme.degree and not self._has_rates
-        self._sweep = linear.any_sweep() if may_tilt and (self.values > 1).any() else None
+        self._sweep = linear.plain_sweep() if may_tilt and (self.values > 1).any() else None
         self._units = discretisation.split(linear.scaling.unit)
         near = {j for i in discretisation.indices for j in (max(i - 1, 0), i, self._neighbour(i))}
         self._fields = [_parallel.fetch(each.fields, near) for each in (solution, secondary)]

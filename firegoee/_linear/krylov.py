@@ -6,20 +6,26 @@ from contextlib import ExitStack
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._errors import InputError, SolverError
 from firegoee._factor import Singular
 from firegoee._lagrangian.tape import TapedFunctional
+from firegoee._linear.condensing import condensing_of, suits_condensing
 from firegoee._linear.direct import assembled_hessian, use_mumps
 from firegoee._linear.options import Options
+from firegoee._linear.reduced import REDUNDANCY, ReducedSolver
+from firegoee._linear.riccati import Riccati, suits_riccati
 from firegoee._linear.scaling import Scaling
 from firegoee._linear.sweep import Sweep, suits_the_sweep
 
 _BASIS_BYTES = 1e9  # for the Krylov vectors of one rank
 _PATIENCE = 60  # iterations in which the residual must fall tenfold
 _MOST_ROOM = 20_000  # per cent of the memory that MUMPS expects to need
-_REDUNDANCY = 1e-11  # keeps L'' regular where active constraints repeat each other
-_SOFT = 1e-2  # the same for a sweep that only probes; an interval's own controls may be too few
+_SOFT = (
+    1e-2  # the redundancy for a sweep that only probes; an interval's own controls may be too few
+)
+
+_METHODS = {"condensing": suits_condensing, "riccati": suits_riccati, "sweep": suits_the_sweep}
 
 
 class _Shell:
@@ -37,7 +43,8 @@ class _Shell:
 class LinearSolver:
     """Solves with the Hessian at the tape's present point, on the unknowns `free`.
 
-    The preconditioner stays that of the last `prepare`, wherever the tape has moved since.
+    The preconditioner stays that of the last `prepare`, wherever the tape has moved since. It is
+    the first of the `_METHODS` that suits the problem and has not failed, or else the direct one.
     """
 
     def __init__(self, lagrangian: TapedFunctional, scaling: Scaling, options: Options) -> None:
@@ -45,12 +52,16 @@ class LinearSolver:
         self.controls = lagrangian.discretisation.positions("u")
         self.primal = self.controls | lagrangian.discretisation.positions("x")
         self.inequalities = lagrangian.discretisation.positions("inequalities")
-        self.is_direct = options.assembled or not suits_the_sweep(lagrangian.discretisation)
+        self.unit, self.residual_norm = scaling.unit, scaling.beyond_round_off
+        suitable = [name for name, suits in _METHODS.items() if suits(lagrangian.discretisation)]
+        self._methods = [] if options.assembled else suitable
         self.iterations = 0
         self.is_prepared = self._converged = False
         self.free = lagrangian.discretisation.free
         self.shift: float | np.ndarray = 0.0
         self.sweep: Sweep | None = None
+        self._reduced: ReducedSolver | None = None
+        self._reduced_at: np.ndarray | None = None
         self._factored: PETSc.PC | None = None
         self._room = 200
         self._assembled_at: np.ndarray | None = None
@@ -62,18 +73,46 @@ class LinearSolver:
         """
         is_same = self._assembled_at is self.lagrangian.point and np.array_equal(free, self.free)
         is_same = self._factored is not None and not _parallel.total(not is_same)
-        self.free, self.shift, self.is_prepared = free, shift, True
+        self.free, self.shift, self.is_prepared = free, shift, False
         self._scale = self.scaling.unit * free
-        self._diagonal = self._as_diagonal(shift) - _REDUNDANCY * self.inequalities
+        self._diagonal = self._as_diagonal(shift) - REDUNDANCY * self.inequalities
         if is_same and self._factored is not None:  # which keeps the ordering
             self._shift_assembled(self._factored.getOperators()[1])
         else:
             self._release_factors()
-        if not self.is_direct:
+        self._build()
+        self.is_prepared = True
+
+    def _build(self) -> None:
+        self.sweep = None
+        if reduced := self.reduced():
+            kept = reduced.condensing.kept
+            reduced.prepare(self.free[kept], self._as_diagonal(self.shift)[kept])
+        elif not self.is_direct:
+            kind = Riccati if self._methods[0] == "riccati" else Sweep
             try:
-                self.sweep = Sweep(self.lagrangian, free, self.scaling.unit, self._diagonal)
+                self.sweep = kind(self.lagrangian, self.free, self.unit, self._diagonal)
             except Singular:
                 self._fall_back()
+
+    @property
+    def is_direct(self) -> bool:
+        return not self._methods
+
+    def reduced(self, is_current: bool = True) -> ReducedSolver | None:
+        """If the method is condensing: at the tape's point, or as it was last made."""
+        lagrangian = self.lagrangian
+        has_moved = self._reduced_at is not lagrangian.point and is_current
+        has_moved &= self._reduced is None or not lagrangian.discretisation.model.is_quadratic
+        if has_moved and self._methods[:1] == ["condensing"]:
+            self._reduced = self._reduced_at = None
+            try:
+                condensing = condensing_of(lagrangian, self.unit)
+                self._reduced = ReducedSolver(condensing, self.unit, self.inequalities)
+                self._reduced_at = lagrangian.point
+            except Singular:
+                del self._methods[0]
+        return self._reduced
 
     def _as_diagonal(self, shift: float | np.ndarray) -> np.ndarray:
         return shift if isinstance(shift, np.ndarray) else shift * self.controls
@@ -84,13 +123,15 @@ class LinearSolver:
             self._factored = None
 
     def _fall_back(self) -> None:
-        self.is_direct, self.sweep = True, None
+        self._methods, self._reduced = self._methods[1:], None
+        self._build()
 
-    def any_sweep(self) -> Sweep | None:
+    def plain_sweep(self) -> Sweep | None:
         """The sweep, made now if the solver has done without; None if it does not exist."""
-        unit = self.scaling.unit
+        if type(self.sweep) is Sweep:
+            return self.sweep
         try:
-            return self.sweep or Sweep(self.lagrangian, self.free, unit, -_SOFT * self.inequalities)
+            return Sweep(self.lagrangian, self.free, self.unit, -_SOFT * self.inequalities)
         except Singular:
             return None
 
@@ -108,18 +149,28 @@ class LinearSolver:
         return result
 
     def _scaled_sweep(self, vector: np.ndarray) -> np.ndarray:
-        assert self.sweep is not None
-        result = self.sweep.apply(vector / self.scaling.unit)
-        result /= self.scaling.unit
+        result = self._swept(vector / self.unit)
+        result /= self.unit
         return result
 
-    def precondition(self, rhs: np.ndarray) -> np.ndarray:
-        """A cheap solve with the Hessian of the last `solve`; it is exact on the dynamics."""
+    def _swept(self, rhs: np.ndarray) -> np.ndarray:
+        if self._reduced is None:
+            assert self.sweep is not None
+            return self.sweep.apply(rhs)
+        lifted = self._reduced.condensing.lifted
+        return lifted(self._reduced.solve(lifted(0 * self._reduced.unit, rhs)[1]), rhs)[0]
+
+    def restoration(self, defect: np.ndarray) -> np.ndarray:
+        """A cheap change of the unknowns that makes up for a defect in the equations."""
+        if reduced := self._reduced:
+            kept = defect[reduced.condensing.kept]
+            kept = reduced.solve(kept) if _parallel.total(bool(kept.any())) else kept
+            return reduced.condensing.forward(kept, defect)[0]
         if self.sweep is not None:
-            return self.sweep.apply(rhs, cutoff=0.0)
+            return self.sweep.apply(defect, is_exact=True)
         preconditioner = self._direct_preconditioner()
         b, x = preconditioner.getOperators()[1].createVecs()
-        b.array_w[:] = self._scale * rhs
+        b.array_w[:] = self._scale * defect
         preconditioner.apply(b, x)
         return self._scale * x.array_r
 
@@ -137,7 +188,14 @@ class LinearSolver:
         target = max(target, min(self._options.ksp_atol, 1e-2 * size))
         solution, residual, error = np.zeros_like(rhs), rhs, size
         while not error <= target:
-            trial = solution + self._krylov(residual, target)
+            _clock.check()
+            try:
+                trial = solution + self._krylov(residual, target)
+            except SolverError:
+                if self._reduced is None or may_give_up:
+                    raise
+                self._fall_back()
+                continue
             trial_residual = rhs - self._scaled_action(trial)
             trial_error = _parallel.norm(trial_residual)
             if trial_error <= target or self._is_at_round_off(trial, trial_residual, size, target):
@@ -205,6 +263,7 @@ class LinearSolver:
                 if not self._options.is_customised:
                     raise SolverError(f"PETSc failed: {reason}") from None
                 raise InputError(f"PETSc refused `solver_parameters`: {reason}") from None
+            _clock.check()
             self._options.check_read()
             self.iterations += ksp.getIterationNumber()
             self._converged = ksp.getConvergedReason() > 0
@@ -256,6 +315,6 @@ def _stall_test() -> Callable[[PETSc.KSP, int, float], int]:
         norms.append(norm)
         stalled = len(norms) > _PATIENCE and norm > 0.1 * norms[-_PATIENCE]
         reasons = PETSc.KSP.ConvergedReason
-        return reasons.DIVERGED_BREAKDOWN if stalled else reasons.ITERATING
+        return reasons.DIVERGED_BREAKDOWN if stalled or _clock.is_late() else reasons.ITERATING
 
     return test

@@ -6,11 +6,12 @@ Gauss-Seidel, whose sweeps amplify on unstable dynamics and slow down as the ste
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._assembly.slab import Slab
 from firegoee._factor import Singular
 from firegoee._lagrangian.discretisation import Discretisation
@@ -30,33 +31,33 @@ def suits_the_sweep(discretisation: Discretisation) -> bool:
 
 
 class Sweep:
+    cutoff = 1e-2
+
     def __init__(
         self, lagrangian: TapedFunctional, free: np.ndarray, unit: np.ndarray, shift: np.ndarray
     ) -> None:
         """`shift / unit**2` is added to the diagonal."""
-        self._discretisation = discretisation = lagrangian.discretisation
-        self._slabs = discretisation.slabs
-        frees, units, shifts = map(discretisation.split, (free, unit, shift))
+        self._discretisation = lagrangian.discretisation
+        self._slabs = lagrangian.discretisation.slabs
+        self.solvers: list[LocalSolver] = []
         with _parallel.failing_together():
             self._outflows = [block.outflow for block in lagrangian.blocks]
-            steps = [block.step_matrix for block in lagrangian.blocks]
-            parts = list(zip(self._slabs, steps, frees, units, shifts, strict=True))
-            models = [_scalar_model(*part) for part in parts]
-        weights = _cost_to_go(np.array(_parallel.joined(models)))
-        failed = False
-        try:
-            self.solvers = [
-                _factor(*part, weights[index])
-                for part, index in zip(parts, discretisation.indices, strict=True)
-            ]
-        except Singular:
-            failed = True
-        if _parallel.total(failed):
+        self._factorise(lagrangian, free, unit, shift)
+        if _parallel.total(len(self.solvers) < len(self._slabs)):
             raise Singular
 
-    def apply(self, residual: np.ndarray, cutoff: float = 1e-2) -> np.ndarray:
-        """Across ranks, a sweep is followed until it has decayed to `cutoff`."""
-        discretisation = self._discretisation
+    def _factorise(self, lagrangian: TapedFunctional, *vectors: np.ndarray) -> None:
+        discretisation, steps = self._discretisation, [b.step_matrix for b in lagrangian.blocks]
+        parts = list(zip(self._slabs, steps, *map(discretisation.split, vectors), strict=True))
+        weights = _cost_to_go(np.array(_parallel.joined(_scalar_model(*part) for part in parts)))
+        with suppress(Singular):
+            for part, index in zip(parts, discretisation.indices, strict=True):
+                _clock.tick()
+                self.solvers.append(_factor(weights[index], *part))
+
+    def apply(self, residual: np.ndarray, is_exact: bool = False) -> np.ndarray:
+        """Across ranks, a sweep is followed to the end, or until it has decayed to `cutoff`."""
+        discretisation, cutoff = self._discretisation, 0.0 if is_exact else self.cutoff
         result = np.zeros_like(residual)
         parts = discretisation.split(result)
         order = range(len(parts))
@@ -139,7 +140,7 @@ def _scalar_model(
         )
     factor, cost, effect = step.summaries["probes"]
     price = diagonals(slab, step).lumped_control_cost
-    price = price + np.maximum(shift[slab.u], _SMALLEST_SHIFT) / unit[slab.u] ** 2
+    price = price + np.maximum(shift[slab.u], SMALLEST_SHIFT) / unit[slab.u] ** 2
     return np.array([factor, cost, (free[slab.u] / price) @ effect])
 
 
@@ -156,16 +157,16 @@ def _cost_to_go(models: np.ndarray) -> np.ndarray:
     return np.where(weights > 0.25 * models[:, 1], rounded, 0.0)
 
 
-_SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors singular
+SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors singular
 
 
 def _factor(
+    weights: np.ndarray,
     slab: Slab,
     step: StepMatrix,
     free: np.ndarray,
     unit: np.ndarray,
     shift: np.ndarray,
-    weights: np.ndarray,
 ) -> LocalSolver:
     own = slice(slab.u.start, slab.adjoint.start)
     key = weights.tobytes(), shift[own].any() and shift[own].tobytes(), free[own].tobytes()
@@ -175,7 +176,7 @@ def _factor(
         costless = matrix.diagonal()[slab.u] == 0
         if shift[own].any() or costless.any():
             diagonal = shift.copy()
-            diagonal[slab.u] = np.maximum(shift[slab.u], _SMALLEST_SHIFT * costless)
+            diagonal[slab.u] = np.maximum(shift[slab.u], SMALLEST_SHIFT * costless)
             matrix = matrix + sparse.diags_array(diagonal / unit**2)
         if weights.any():
             riccati = slab.space.gram.copy()

@@ -5,10 +5,13 @@ constraint's penalty. A hard constraint has a penalty too, so large that it is p
 nothing else helps. So every step has a solution, and a hopeless case ends at its least violation.
 """
 
+from copy import copy
+
 import numpy as np
 
 from firegoee import _parallel
 from firegoee._linear.krylov import LinearSolver
+from firegoee._linear.reduced import ReducedSolver
 
 # Hard penalties, in units of the solution's size. The controls' own limits give way last.
 _OF_STATES, _OF_CONTROLS = 1e6, 3e7
@@ -20,6 +23,7 @@ class Bounds:
     def __init__(self, linear: LinearSolver) -> None:
         discretisation = linear.lagrangian.discretisation
         self.linear = linear
+        self.solver: LinearSolver | ReducedSolver = linear
         self.positions = np.flatnonzero(linear.controls | linear.inequalities)
         self.is_control = linear.controls[self.positions]
         self.signs = np.where(self.is_control, 1.0, -1.0)
@@ -33,7 +37,14 @@ class Bounds:
 
     @property
     def unit(self) -> np.ndarray:
-        return self.linear.scaling.unit[self.positions]
+        return self.solver.unit[self.positions]
+
+    def reduced(self, solver: ReducedSolver) -> "Bounds":
+        """The same box, among the unknowns that condensing keeps."""
+        kept, bounds = solver.condensing.kept, copy(self)
+        bounds.positions = np.flatnonzero(solver.controls | solver.inequalities)
+        bounds.solver, bounds._unconstrained = solver, self._unconstrained[kept]  # noqa: SLF001
+        return bounds
 
     def price_hard_constraints(self, size: float) -> None:
         """Set their penalties for a solution of this scaled size, unless they are about right."""
@@ -67,7 +78,7 @@ class Bounds:
 
     def residual(self, y: np.ndarray, gradient: np.ndarray) -> float:
         """The scaled norm of the optimality conditions, complementarity included."""
-        scaled = self.linear.scaling.unit * gradient
+        scaled = self.solver.unit * gradient
         scaled[~self._unconstrained] = 0
         if self.exist:
             own, unit = y[self.positions], self.unit
@@ -76,4 +87,4 @@ class Bounds:
                 (own - self.upper) / unit,
                 (own - self.lower) / unit,
             )
-        return self.linear.scaling.beyond_round_off(scaled, y)
+        return self.solver.residual_norm(scaled, y)

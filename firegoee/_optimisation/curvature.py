@@ -4,19 +4,28 @@ import numpy as np
 
 from firegoee import _parallel
 from firegoee._linear.krylov import LinearSolver
+from firegoee._linear.riccati import Riccati
 
 _PROBES = 12
 
 
 def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
-    """A change of state and control that keeps the linearised dynamics and curves downwards.
+    """A change of state and control that keeps the linearised dynamics and curves downwards."""
+    if reduced := linear.reduced(is_current=False):
+        controls = reduced.negative_curvature()
+        nothing = np.zeros_like(linear.unit)
+        return None if controls is None else reduced.condensing.forward(controls, nothing)[0]
+    if isinstance(linear.sweep, Riccati) and linear.sweep.is_minimum():
+        return None
+    return _searched(linear)
 
-    The sweep solves the linearised dynamics exactly, so conjugate gradients preconditioned with
-    it stay on them. A direction found is a proof; none found is strong evidence only.
-    """
+
+def _searched(linear: LinearSolver) -> np.ndarray | None:
+    """The sweep solves the linearised dynamics exactly, so conjugate gradients preconditioned
+    with it stay on them. A direction found is a proof; none found is strong evidence only."""
     lagrangian, unit, free = linear.lagrangian, linear.scaling.unit, linear.free
     discretisation = lagrangian.discretisation
-    if (sweep := linear.any_sweep()) is None:
+    if (sweep := linear.plain_sweep()) is None:
         return None
     primal = free & linear.primal
     noise = [
@@ -26,7 +35,7 @@ def negative_curvature(linear: LinearSolver) -> np.ndarray | None:
     residual = discretisation.join(noise) * (linear.controls & free) / unit
     direction, previous, first = np.zeros_like(residual), np.inf, None
     for _ in range(_PROBES):
-        projected = sweep.apply(residual, cutoff=0.0) * primal
+        projected = sweep.apply(residual, is_exact=True) * primal
         product = _parallel.dot(residual, projected)
         first = first or abs(product)
         if not abs(product) > 1e-10 * first:

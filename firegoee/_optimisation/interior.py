@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._errors import SolverError
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class _Direction(NamedTuple):
 class InteriorPoint:
     def __init__(self, model: "BoundedStep") -> None:
         self._model, bounds = model, model.bounds
-        self._bounds, self._linear, self._unit = bounds, bounds.linear, bounds.unit
+        self._bounds, self._linear, self._unit = bounds, bounds.solver, bounds.unit
         self._pinned = bounds.lower == bounds.upper
         self._limited = np.isfinite([bounds.lower, bounds.upper]) & ~self._pinned
         self._count = max(_parallel.total(int(self._limited.sum())), 1)
@@ -42,7 +42,7 @@ class InteriorPoint:
         slope = model.slope(nothing)
         residual = model.residual(nothing, slope)
         self._best = residual, nothing
-        size = self._linear.scaling.size(model.y * self._linear.primal) or residual
+        size = model.size or residual
         gaps = list(self._first_gaps(residual, size))
         for gap in gaps:
             self._start(slope, gap, is_blind=gap == gaps[-1])
@@ -101,6 +101,7 @@ class InteriorPoint:
         model, bounds, lengths = self._model, self._bounds, [1.0]
         free, shifts = bounds.free(self._pinned), np.zeros_like(self._step)
         for _ in range(_MAX_ITERATIONS):
+            _clock.check()
             slope, gap = model.slope(self._step), self._mean(self._slacks * self._duals)
             residual = model.residual(self._step, slope)
             if residual < self._best[0]:

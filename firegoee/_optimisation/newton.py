@@ -1,11 +1,12 @@
 """Newton's method on L' = 0, globalised by a line search on the augmented Lagrangian."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._errors import SolverError
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.krylov import LinearSolver
@@ -14,6 +15,7 @@ from firegoee._linear.scaling import Scaling
 from firegoee._optimisation import diagnosis
 from firegoee._optimisation.bounds import Bounds
 from firegoee._optimisation.curvature import negative_curvature
+from firegoee._optimisation.lateness import Patience
 from firegoee._optimisation.steps import BoundedStep
 
 _SHORTEST_STEP = 1e-6
@@ -72,7 +74,8 @@ class Newton:
         self._move_tape(self.y)
         return _parallel.total(sum(block.cost for block in self.lagrangian.blocks))
 
-    def run(self) -> None:
+    def run(self, patience: Patience | None = None) -> None:
+        """With `patience`, it may end before it `has_converged`."""
         options, taken = self.options, (0.0, 0.0, 0.0)
         while True:
             size = self._size()
@@ -82,19 +85,28 @@ class Newton:
             if options.monitor and _parallel.is_root():
                 print(f"  {len(self.history) - 1:3d} Newton: {self.history[-1]}")
             tolerance = max(self._rtol * size, options.atol)
-            if residual <= tolerance:
-                if not self._leave_saddle():
-                    self.has_converged = True
-                    return
-                taken = (1.0, 0.0, 0.0)
-            elif len(self.history) > options.max_it:
+            if residual > tolerance and len(self.history) > options.max_it:
                 raise SolverError(
                     f"Newton's method did not converge in {options.max_it} iterations; the "
                     f"relative residual is {relative:.1e}. Raise snes_max_it, or use shorter "
                     "time steps."
                 )
-            else:
-                taken = self._step(residual, relative, tolerance)
+            point = len(self.history) - 1, self.linear, self.y, self.gradient
+            may_stop = patience is not None and patience.allows(*point)
+            try:
+                with _clock.bound_by(patience.clock) if patience and may_stop else nullcontext():
+                    if residual > tolerance:
+                        taken = self._step(residual, relative, tolerance)
+                    elif self._leave_saddle():
+                        taken = (1.0, 0.0, 0.0)
+                    else:
+                        self.has_converged = True
+                        return
+            except _clock.Late:
+                if not may_stop:
+                    raise
+                self.linear.is_prepared = False
+                return
 
     def _size(self) -> float:
         """The solution's. A penalty that is paid inflates the adjoint, which must count little."""
@@ -123,6 +135,7 @@ class Newton:
     ) -> tuple[float, float, float]:
         failure = "no step reduces the augmented Lagrangian"
         for damping, shift in self._models():
+            _clock.check()
             # L is linear in the adjoint, so scaling the adjoint scales the dynamics' curvature.
             self._move_tape(self.y * (1 - damping * self._equations) if damping else self.y)
             try:
@@ -156,7 +169,8 @@ class Newton:
             rtol *= min(1e-2 / relative, 1.0)
         accuracy = max(rtol * residual, 0.5 * tolerance)
         if self.bounds.exist:
-            model = BoundedStep(self.bounds, self.y, self.gradient, shift, accuracy)
+            size = self.scaling.size(self.y * self._primal)
+            model = BoundedStep(self.bounds, self.y, self.gradient, shift, accuracy, size)
             return model.solve(is_convex=self._is_quadratic or damping == 1)
         self.linear.prepare(self.lagrangian.discretisation.free, shift)
         return self.linear.solve(-self.gradient, rtol, accuracy)
@@ -178,7 +192,7 @@ class Newton:
         A norm of the residual itself would be ruled by the mesh's stiffest modes, and would
         allow only tiny steps on fine meshes.
         """
-        restoration = self.linear.precondition(-gradient * self._equations)
+        restoration = self.linear.restoration(-gradient * self._equations)
         return _parallel.dot(restoration**2, self.scaling.price)
 
     def _violation(self, y: np.ndarray, gradient: np.ndarray) -> float:
@@ -235,6 +249,7 @@ class Newton:
         noise = 1e-13 * (abs(merit) + self.scaling.size(self.y) ** 2)
         length = 1.0
         while length >= shortest:
+            _clock.check()
             with np.errstate(over="ignore", invalid="ignore"):
                 gradient = self._evaluate(self.y + length * step)
                 change = self._merit(gradient, penalty) - merit
@@ -252,7 +267,7 @@ class Newton:
         self._move_tape(self.y)
         free, linear = self.bounds.free(self.bounds.sides(self.y, self.gradient)), self.linear
         fits = linear.is_prepared and not np.any(linear.shift) and np.array_equal(free, linear.free)
-        if _parallel.total(not fits):
+        if _parallel.total(not fits) or self.history[-1].damping:
             linear.prepare(free)
         return linear
 

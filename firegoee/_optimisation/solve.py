@@ -16,6 +16,7 @@ from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._linear.options import Options
 from firegoee._optimisation import diagnosis
 from firegoee._optimisation.guess import Guess, guess_for
+from firegoee._optimisation.lateness import Patience
 from firegoee._optimisation.newton import Newton
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.violations import described
@@ -55,7 +56,11 @@ def check_feasible(solution: Solution) -> None:
 
 
 def minimise(
-    problem: Problem, discretisation: Discretisation, options: Options, guess: Guess | None
+    problem: Problem,
+    discretisation: Discretisation,
+    options: Options,
+    guess: Guess | None,
+    patience: Patience | None = None,
 ) -> Solution:
     """Where hard constraints cannot be met, it finds their least violation."""
     began, guess = perf_counter(), guess or Guess()
@@ -65,14 +70,15 @@ def minimise(
     lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
     newton = Newton(lagrangian, options, is_warm=guess.has_adjoint)
     try:
-        newton.run()
+        newton.run(patience)
     except SolverError as error:
         message = str(error) + diagnosis.singular_steps(lagrangian)
         message += diagnosis.kinks_of(discretisation.model)
         iterate = Solution(problem, newton, perf_counter() - began)
         raise SolverError(message, newton.history, iterate) from None
-    if options.report and _parallel.is_root():
+    if options.report and newton.has_converged and _parallel.is_root():
         print(f"  Newton converged in {len(newton.history) - 1} iterations")
     solution = Solution(problem, newton, perf_counter() - began)
-    diagnosis.check_solution(lagrangian)
+    if newton.has_converged:
+        diagnosis.check_solution(lagrangian)
     return solution
