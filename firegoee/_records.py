@@ -23,7 +23,8 @@ class Step:
     `times` and `dofs` describe the controller's final grid, `seconds` is the controller's wall
     time, and `cost` is the plant's running cost. `value` and the errors are the goal's. `stopped`
     is as in `Adaptation`, or "failed" if the last plan had to go on; there is no estimate then.
-    `trusted` is whether the estimate has earned belief; None where that was not recorded.
+    `trusted` is whether the estimate has earned belief, and `converged` whether Newton's method
+    ended before the deadline; if not, there is no estimate. Both are None in older records.
 
     `ranges` has each control's and each constraint's `Range` over the plant's substeps, by name.
     `violations` has the plan's worst for each hard constraint that it could not meet.
@@ -44,6 +45,7 @@ class Step:
     time_error: float | None
     space_error: float | None
     trusted: bool | None = None
+    converged: bool | None = None
     ranges: dict[str, Range] = field(default_factory=dict, repr=False, hash=False)
     violations: dict[str, float] = field(default_factory=dict, hash=False)
     readings: dict[str, Reading] = field(default_factory=dict, repr=False, hash=False)
@@ -126,7 +128,9 @@ class WholeStep(NamedTuple):
         motion: Motion | None = None,
         ranges: dict[str, Range] | None = None,
     ) -> "WholeStep":
-        estimate = result.estimate if result else None
+        estimate = None
+        if result and result.converged:
+            estimate, plan = result.estimate, core(result).plan
         step = Step(
             start=float(window[0]),
             end=float(window[1]),
@@ -134,12 +138,13 @@ class WholeStep(NamedTuple):
             times=plan.times.tolist(),
             dofs=plan.dofs.tolist(),
             seconds=_parallel.largest(seconds),
-            cycles=len(result.history) if result else 0,
+            cycles=len(core(result).earlier) + 1 if result else 0,
             stopped=result.stopped if result else "failed",
             value=estimate.value if estimate else None,
             time_error=estimate.time_error if estimate else None,
             space_error=estimate.space_error if estimate else None,
             trusted=bool(result and result.trusted),
+            converged=bool(result and result.converged),
             ranges=ranges or {},
             violations={v.name: v.amount for v in core(result.solution).violations}
             if result

@@ -127,7 +127,7 @@ def save(
 ) -> None:
     """Save the result of `adapt` as a run of one step that has a plan and no plant."""
     _checks.instance(result, Adaptation, "`result`", "the result of adapt")
-    plan, seconds = core(result), sum(cycle.seconds for cycle in result.history)
+    seconds, plan = sum(cycle.seconds for cycle in result.history), core(result).plan
     writer = _Writer.create(
         Path(directory), "solve", {"goal": repr(result.estimate.goal)}, overwrite, plots
     )

@@ -12,6 +12,7 @@ from firegoee._adaptivity.progress import live_progress
 from firegoee._adaptivity.records import Adaptation, Cycle
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.model import model_of
+from firegoee._clock import Clock
 from firegoee._faces import core
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._linear.options import Options
@@ -54,7 +55,7 @@ def adapt(
     max_dofs, max_times
         Ceilings on `Grid.dofs` and on the number of time points.
     deadline
-        Seconds. No cycle starts that is expected to end later; the first always runs.
+        Seconds. A cycle that would end later is not begun, or is dropped; the first always runs.
     guess
         Where Newton's method starts, as in `solve`.
     mark_time, mark_space, choose
@@ -86,7 +87,7 @@ def adapt(
     with live_progress(progress) as reporter:
         initial, horizon = model.initial_state(model.problem.initial), np.ptp(start.times)
         monitors = [each for each in (reporter.cycle, monitor) if each]
-        loop = Loop(task, model, initial, start, horizon, monitors)
+        loop = Loop(task, model, initial, start, horizon, monitors, Clock(strategy.deadline))
         loop.monitors.append(_giving_up(loop))
         result = loop.run()
     check_feasible(result.solution)

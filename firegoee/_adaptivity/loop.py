@@ -1,6 +1,6 @@
 """Solve, estimate, mark, refine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,16 +9,18 @@ from time import perf_counter
 import numpy as np
 
 from firegoee import _parallel
-from firegoee._adaptivity.belief import Belief
+from firegoee._adaptivity.belief import UNCONFIRMED, Belief
 from firegoee._adaptivity.prediction import FULL, Aim
-from firegoee._adaptivity.records import Adaptation, Cycle, Plan
+from firegoee._adaptivity.records import Adaptation, Cycle, Outcome, Plan
 from firegoee._adaptivity.splitting import Budget, Instants
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.fields import Fields
+from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model
-from firegoee._errors import SolverError, warn
-from firegoee._estimator.assessment import UNSEEN, assess
+from firegoee._clock import Clock, Late, bound_by, check
+from firegoee._errors import InputError, SolverError, warn
+from firegoee._estimator.assessment import UNSEEN, Assessment, assess
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.scan import Scan, Scanner
 from firegoee._faces import core
@@ -26,6 +28,7 @@ from firegoee._grid.spacetime import SpaceTime
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._linear.options import Options
 from firegoee._optimisation.guess import Guess, TrajectoryGuess
+from firegoee._optimisation.lateness import Patience
 from firegoee._optimisation.solution import Solution
 from firegoee._optimisation.solve import minimise
 from firegoee._problem.goals import Goal, Quantity, support
@@ -51,7 +54,7 @@ class Task:
     scanner: Scanner | None = None
 
     def scan(self, model: Model, grid: SpaceTime, horizon: float) -> Scan | None:
-        term = model.goal_term(self.goal) if isinstance(self.goal, Goal) else model.cost
+        term = _goal_term(model, self.goal)
         if "time" not in self.strategy.directions:
             return None
         with _parallel.failing_together():
@@ -64,7 +67,8 @@ class Loop:
     """The adaptive loop for one initial state.
 
     `coarsest` is the grid that it was given, with the goal's ends and the data's events. `applied`
-    is the control before its start.
+    is the control before its start. A controller gives its `tau`: the `clock` may then end even
+    the first solve, once the control keeps its own limits for that long.
     """
 
     def __init__(
@@ -75,10 +79,12 @@ class Loop:
         grid: SpaceTime,
         horizon: float,
         monitors: list[Monitor],
+        clock: Clock,
         applied: Fields | None = None,
+        tau: float | None = None,
     ) -> None:
-        self._applied = applied
-        self._began = self._lap = perf_counter()
+        self._clock, self._applied, self._tau, self._lap = clock, applied, tau, perf_counter()
+        self._outcome: Outcome | None = None
         self._task, self._model, self._initial, self.monitors = task, model, initial, monitors
         self.strategy, self.belief = task.strategy, Belief()
         self._window = support(task.goal, grid.times)
@@ -119,50 +125,66 @@ class Loop:
         events = self._scan.events(grid.times, self._window, self._spare_times(grid))
         return grid.with_times(Instants(grid, self.strategy.sample_time).around(events))
 
-    def run(self) -> Adaptation:
-        """From the coarsest grid."""
+    def run(self, start: Callable[["Loop"], Adaptation] | None = None) -> Adaptation:
+        """From the coarsest grid, or as `start` does it."""
         self.belief = Belief()
-        self.cycle(self.coarsest, None)
-        return self.refine()
+        try:
+            if start:
+                return start(self)
+            self.cycle(self.coarsest, None)
+            return self.refine()
+        except Late:
+            return self._result("deadline")
 
     def cycle(self, grid: SpaceTime, previous: Plan | None, refined: str | None = None) -> None:
         """Solve and estimate. `grid` and `plan` are then this cycle's."""
-        self.solution = solution = self._solve(grid, previous)
-        self._latest = assess(solution, self._task.goal, self.strategy.directions, self._scan)
-        if self.strategy.directions:
-            self.belief.update(self._latest)
-        estimate = self._latest.estimate
-        self._lap, began = perf_counter(), self._lap
-        cycle = Cycle(
-            len(grid.times),
-            solution.grid.dofs,
-            solution.cost,
-            estimate.value,
-            estimate.time_error,
-            estimate.space_error,
-            refined,
-            solution.stats.newton_iterations,
-            solution.stats.linear_iterations,
-            self._lap - began,
-        )
-        self._history.append(cycle)
-        for monitor in self.monitors:
-            monitor(cycle)
-        self.grid, fields = core(solution).grid, core(solution).fields
-        errors = core(estimate), self._latest.sizes
-        self.plan = Plan(grid.times, self.grid.interval_dofs, fields, *errors)
+        task, is_first = self._task, self._outcome is None
+        with bound_by(None if is_first else self._clock):
+            check()
+            self.solution = solution = self._solve(grid, previous, is_first)
+        estimating = partial(_assess, solution, task.goal, self.strategy.directions, self._scan)
+        estimating = partial(estimating, _goal_term(self._model, task.goal))
+        seconds = perf_counter() - self._lap
+        self._outcome = outcome = Outcome(solution, estimating, [*self._history], refined, seconds)
+        self.grid, has_converged = core(solution).grid, core(solution).newton.has_converged
+        # An estimate that is put off may be asked for on one rank only.
+        can_wait = not _parallel.is_spread() and (self._tau or not is_first)
+        is_needed = self.strategy.directions or self.monitors or isinstance(task.goal, Goal)
+        if not can_wait or (has_converged and is_needed):
+            with bound_by(self._clock if can_wait else None):
+                check()
+                self._history.append(outcome.cycle)
+            if self.strategy.directions and has_converged:
+                self.belief.update(self._latest)
+            self._lap = perf_counter()
+            for monitor in self.monitors:
+                monitor(outcome.cycle)
+        self.plan = outcome.plan
+        if not has_converged:
+            raise Late
 
-    def _solve(self, grid: SpaceTime, previous: Plan | None) -> Solution:
+    @property
+    def _latest(self) -> Assessment:
+        assert self._outcome is not None
+        return self._outcome.assessment
+
+    def _solve(self, grid: SpaceTime, previous: Plan | None, is_first: bool) -> Solution:
         discretisation = Discretisation(self._model, grid, self._initial, self._applied)
-        task, guess = self._task, self._task.guess
+        task, guess, patience = self._task, self._task.guess, None
         solved_from = partial(minimise, task.problem, discretisation, task.options)
+        if is_first and self._tau and self.strategy.deadline:
+            # A deadline that no step can keep must not leave the control where it started.
+            patience = Patience(self._clock, int(grid.dofs <= self.coarsest.dofs), self._tau)
         if previous is None:
-            return solved_from(guess)
-        solution = solved_from(TrajectoryGuess(previous.times, previous.dofs, previous.fields))
+            return solved_from(guess, patience)
+        solution = solved_from(
+            TrajectoryGuess(previous.times, previous.dofs, previous.fields), patience
+        )
         # A grid too coarse to believe, or an earlier step, may have lost the guess's minimum.
         is_settled = len(self._history) > 1 and self.belief.passes > 1
         if guess and not is_settled and not self._model.is_quadratic:
-            with suppress(SolverError):
+            with suppress(SolverError, Late), bound_by(self._clock):
+                check()
                 rival = solved_from(guess)
                 is_cheaper = rival.cost < solution.cost - 1e-6 * abs(solution.cost)
                 if is_cheaper and not core(rival).violations:
@@ -202,6 +224,8 @@ class Loop:
         return self.strategy.tolerance_for(self._latest.estimate.value, self._latest.noise)
 
     def doubt(self) -> str | None:
+        if not (self._outcome and self._outcome.is_assessed and self.strategy.directions):
+            return UNCONFIRMED
         latest, scan, times = self._latest, self._scan, self.grid.times
         if scan and latest.error <= latest.noise and scan.events(times, self._window, 1):
             return UNSEEN
@@ -231,14 +255,16 @@ class Loop:
 
     def _affordable(self) -> float:
         """The unknowns of a cycle that, at the last cycle's pace, would end by the deadline."""
-        deadline, last = self.strategy.deadline, self._history[-1]
-        if deadline is None:
+        if self._clock.end is None:
             return np.inf
-        remaining = deadline - _parallel.largest(perf_counter() - self._began)
+        remaining, last = -_parallel.largest(perf_counter() - self._clock.end), self._history[-1]
         return last.dofs * remaining / _parallel.largest(1.2 * last.seconds)
 
     def _result(self, stopped: str) -> Adaptation:
-        strategy, doubt = self.strategy, self.doubt()
+        assert self._outcome is not None
+        strategy, outcome = self.strategy, self._outcome
+        converged = core(outcome.solution).newton.has_converged
+        doubt = self.doubt() if converged else "Newton's method had not converged"
         if doubt and stopped == "resolution":
             stopped = "stalled"
         is_default = stopped in Budget._fields and getattr(strategy, stopped) is None
@@ -261,10 +287,27 @@ class Loop:
             message += f" The estimate is not trusted: {doubt}."
         if is_missed and is_default:
             warn(f"{message} Pass a larger {stopped}.")
-        estimate, plan = self._latest.estimate, self.plan._replace(trusted=not doubt)
-        return Adaptation(
-            self.solution, estimate, self._history, stopped, message, plan.trusted, plan
+        outcome.trusted = not doubt
+        return Adaptation(outcome.solution, stopped, message, not doubt, converged, outcome)
+
+
+def _goal_term(model: Model, goal: Quantity) -> FrozenForm:
+    return model.goal_term(goal) if isinstance(goal, Goal) else model.cost
+
+
+def _assess(
+    solution: Solution,
+    goal: Quantity,
+    directions: Collection[str],
+    scan: Scan | None,
+    term: FrozenForm,
+) -> Assessment:
+    if _goal_term(core(solution).discretisation.model, goal) is not term:
+        raise InputError(
+            "The deadline put off this estimate, and the goal's data have changed since. Ask for "
+            "it before you change them."
         )
+    return assess(solution, goal, directions, scan)
 
 
 def _uniform(grid: SpaceTime) -> Indicators:

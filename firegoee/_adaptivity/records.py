@@ -1,16 +1,19 @@
 """What the adaptive loop leaves behind."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from firegoee import _parallel
 from firegoee._assembly.fields import Fields
+from firegoee._estimator.assessment import Assessment
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
-from firegoee._faces import Face
+from firegoee._faces import Face, core
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._optimisation.solution import Solution
 
@@ -53,23 +56,85 @@ class Plan(NamedTuple):
         return family.derived(self.times, {i: part.mesh for i, part in self.fields.items()})
 
 
+class Outcome:
+    """The core of an `Adaptation`: a solved grid, whose assessment can wait until it is wanted.
+
+    `earlier` are the cycles before it.
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        assess: Callable[[], Assessment],
+        earlier: list[Cycle],
+        refined: str | None,
+        seconds: float,
+    ) -> None:
+        self.solution, self._assess, self.earlier = solution, assess, earlier
+        self._refined, self._seconds = refined, seconds
+        self.trusted = self.is_assessed = False
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        began, assessment = perf_counter(), self._assess()
+        self._seconds += perf_counter() - began
+        self.is_assessed = True
+        return assessment
+
+    @cached_property
+    def cycle(self) -> Cycle:
+        solution, estimate = self.solution, self.assessment.estimate
+        return Cycle(
+            len(solution.grid.times),
+            solution.grid.dofs,
+            solution.cost,
+            estimate.value,
+            estimate.time_error,
+            estimate.space_error,
+            self._refined,
+            solution.stats.newton_iterations,
+            solution.stats.linear_iterations,
+            self._seconds,
+        )
+
+    @property
+    def plan(self) -> Plan:
+        """Its errors are zero until it is assessed."""
+        grid, fields = core(self.solution).grid, core(self.solution).fields
+        if self.is_assessed:
+            errors = core(self.assessment.estimate), self.assessment.sizes
+        else:
+            cells = {i: np.zeros(len(mesh.cells)) for i, mesh in grid.local_meshes.items()}
+            nothing = Indicators.of(np.zeros(len(grid.times) - 1), cells)
+            errors = nothing, nothing
+        return Plan(grid.times, grid.interval_dofs, fields, *errors, self.trusted)
+
+
 @dataclass(frozen=True, repr=False)
-class Adaptation(Face[Plan]):
-    """The last solved grid's `solution` and `estimate`, and one `Cycle` per grid.
+class Adaptation(Face[Outcome]):
+    """The last solved grid's `solution` and `estimate`, and a `history` of one `Cycle` per grid.
 
     `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
     to refine), "stalled" (the same, with an estimate that is not trusted), "settled" (a warm step
     is more accurate than the last) or "none" (no refinement was asked for). `trusted` is whether
-    the estimate has earned belief. `message` says both in words.
+    the estimate has earned belief. `converged` is false if a controller's deadline ended Newton's
+    method. `message` says all that in words.
     """
 
     solution: Solution
-    estimate: Estimate
-    history: list[Cycle]
     stopped: str
     message: str
-    trusted: bool = False
-    _core: Plan = field(default=None, compare=False)  # type: ignore[assignment]
+    trusted: bool
+    converged: bool
+    _core: Outcome = field(compare=False)
+
+    @property
+    def estimate(self) -> Estimate:
+        return self._core.assessment.estimate
+
+    @cached_property
+    def history(self) -> list[Cycle]:
+        return [*self._core.earlier, self._core.cycle]
 
     def __repr__(self) -> str:
         return f"<Adaptation: {self.estimate} on {self.solution.grid}. {self.message}>"

@@ -39,7 +39,7 @@ def show_run(run: Run) -> None:
                 sum(s.dofs),
                 *_errors(s),
                 _TRUST[s.trusted],
-                s.stopped,
+                "interrupted" if s.stopped == "deadline" and s.converged is False else s.stopped,
                 f"{s.seconds:.2f}",
             )
             for s in run.steps

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._estimator.consistency import is_integrated_exactly, quadrature_effect
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.hot_spots import after_touching
@@ -54,6 +54,7 @@ def assess(
         risks["the mesh is too coarse for the data"] = _unrecovered(secondary).plus(
             parts[1].sizes()
         )
+    _clock.tick()
     if "time" in directions:
         damped = signed.scaled(0)._replace(time=overdamped(secondary))
         risks["some time steps are too long for the dynamics"] = damped
@@ -67,6 +68,7 @@ def assess(
         risks["a limit is passed between the grid's points"] = _hot_spots(secondary)
     if directions and secondary.newton.bounds.has_multipliers:
         blind += [(_MARGIN, margin) for margin in margins(secondary)]
+    _clock.tick()
     unseen = _unseen(secondary, scan, [secondary.chi, *(spot.weights for _, spot in blind)])
     risks[UNSEEN] = unseen[0]
     for (cause, spot), hidden in zip(blind, unseen[1:], strict=True):

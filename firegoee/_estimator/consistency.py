@@ -77,6 +77,12 @@ def _changes(term: FrozenForm) -> _Changes:
     return _known[source]
 
 
+def variants(term: FrozenForm) -> list[CompiledForm]:
+    """The forms that its effects are measured with."""
+    halvings, quadrature = _changes(term)
+    return [*(form for pair in halvings for form in pair), *quadrature]
+
+
 Evaluate = Callable[[CompiledForm], np.ndarray]
 
 

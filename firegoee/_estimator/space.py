@@ -6,7 +6,7 @@ any integration by parts.
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._assembly import masses
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._assembly.space import Support
@@ -48,6 +48,7 @@ def _residuals(
     interval: TimeStep, goal: IntervalFunctional, y: Traces, chi: Traces
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The paper's (ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v) without the inflow, and the outflow."""
+    _clock.tick()
     slab, space, jumps = interval.slab, interval.space, interval.jumps
     x, adjoint = space.enriched.x, space.enriched.adjoint
     rows = np.zeros((2, slab.scheme.stages, space.enriched.size))
@@ -76,6 +77,7 @@ def _residuals(
 
 def cell_indicators(view: View, residuals: np.ndarray, time: TimeError) -> np.ndarray:
     """Each cell's signed part of the space error."""
+    _clock.tick()
     interval, space = view.interval, view.interval.space
     weights = _weights(interval, view.y, view.chi, view.free)[::-1]
     terms = (residuals * weights).sum(axis=(0, 1)) / 2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._estimator.control import Controls
 from firegoee._estimator.densities import Densities
 from firegoee._estimator.hot_spots import HotSpots, after_touching, hot_spots
@@ -38,6 +38,7 @@ def time_errors(
     controls, found = Controls(solution, secondary, goal_ends), []
     with _parallel.failing_together():
         for i, (index, view) in enumerate(zip(solution.discretisation.indices, views, strict=True)):
+            _clock.tick()
             densities = Densities(view.interval, view.goal, view.y, view.chi)
             rates = Rates(densities)
             error, risk = controls.error(i, view, densities, rates.jumps)

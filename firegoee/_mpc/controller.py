@@ -57,7 +57,8 @@ class Controller(Face[Planner], _checks.SetOnce):
     on_failure
         "raise", or "continue" to warn and apply the rest of the last plan when a solve fails.
 
-    The other parameters are those of `adapt`; the deadline is per step.
+    The other parameters are those of `adapt`; the deadline is per step. With one, all is compiled
+    here, and a Newton iteration that runs late ends with the best control so far.
     """
 
     _fixed = "horizon", "tau"

@@ -1,6 +1,7 @@
 """One step of the controller: from a state to the control that is applied next."""
 
 from contextlib import suppress
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -12,10 +13,12 @@ from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.model import model_of
+from firegoee._clock import Clock, without_pauses
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._mpc.feedback import Schedule
+from firegoee._mpc.rehearsal import rehearse
 from firegoee._optimisation.violations import described
 from firegoee._problem.goals import Goal, support, time_resolution
 from firegoee._types import State
@@ -42,6 +45,8 @@ class Planner:
             model_of(task.problem).goal_term(task.goal)
         self._check_goal_times()
         self.reset()
+        if task.strategy.deadline:
+            rehearse(task, coarsest)
 
     def _check_goal_times(self) -> None:
         """A goal at absolute times serves only the steps whose horizon holds it."""
@@ -73,12 +78,13 @@ class Planner:
 
     def step(self, t: float, state: State, *monitors: Monitor) -> Schedule:
         began, t = perf_counter(), _checks.finite(t, "t")
-        result = None
+        result, clock = None, Clock(self.task.strategy.deadline)
         if self.last and t > self.last.times[0] + self.last.slack:
             self._applied = self.last.before(t)
         try:
-            self._result = result = self._optimise(t, state, [*self._monitors, *monitors])
-            self.plan = core(result)
+            with without_pauses(clock.end is not None):
+                result = self._optimise(t, state, [*self._monitors, *monitors], clock)
+            self._result, self.plan = result, core(result).plan
         except SolverError as error:
             if self._on_failure == "raise" or not _covers(self.plan, t, t + self.tau):
                 raise
@@ -97,7 +103,9 @@ class Planner:
         self.last = Schedule(symbols, self.coarsest.base, self.plan, window, result, seconds)
         return self.last
 
-    def _optimise(self, t: float, state: State, monitors: list[Monitor]) -> Adaptation:
+    def _optimise(
+        self, t: float, state: State, monitors: list[Monitor], clock: Clock
+    ) -> Adaptation:
         model, coarsest = model_of(self.task.problem), self.coarsest
         coarsest.base.check_current("Controller")
         if not isinstance(state, Piecewise):
@@ -105,12 +113,14 @@ class Planner:
         grid = coarsest.derived(self._shifted(coarsest.times, t), coarsest.local_meshes)
         grid = grid.for_problem(model.problem.symbols)
         initial = model.initial_state(state)
-        loop = Loop(self.task, model, initial, grid, self.horizon, monitors, self._applied)
+        loop = Loop(
+            self.task, model, initial, grid, self.horizon, monitors, clock, self._applied, self.tau
+        )
         if self.warm_start and self.plan is not None:
             # The last plan may be a hopeless start, or one at which the forms are not finite.
             with suppress(SolverError, InputError):
-                times = self._shifted(self.plan.times, t)
-                return warm.run_from(loop, self.plan._replace(times=times))
+                plan = self.plan._replace(times=self._shifted(self.plan.times, t))
+                return loop.run(partial(warm.run_from, plan=plan))
         return loop.run()
 
     def _shifted(self, times: np.ndarray, t: float) -> np.ndarray:

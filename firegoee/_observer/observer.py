@@ -181,7 +181,7 @@ def _readings(readings: Any, names: tuple[str, ...]) -> np.ndarray:
             raise InputError(f"There is no sensor {strangers[0]!r}. They are: {', '.join(names)}.")
         readings = [readings.get(name) for name in names]
     if isinstance(readings, np.ma.MaskedArray):
-        readings = readings.astype(float).filled(np.nan)
+        readings = np.ma.filled(readings.astype(float), np.nan)
     entries = (
         list(readings) if np.iterable(readings) and not isinstance(readings, str) else [readings]
     )
