@@ -19,7 +19,7 @@ lint:
 	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports && hadolint Dockerfile'
 
 benchmarks:
-	@$(RUN) python3 benchmarks/run.py
+	@$(RUN) --extras benchmarks python3 benchmarks/run.py
 
 firedrake:
 	@$(RUN) true

@@ -22,6 +22,10 @@ import firegoee as fg
 from firegoee.models import paper
 
 
+def as_scipy(form: Any) -> sparse.csr_array:
+    return sparse.csr_array(assemble(form).petscmat.getValuesCSR()[::-1])
+
+
 class Matrices:
     """The heat problem's matrices, assembled once."""
 
@@ -32,10 +36,8 @@ class Matrices:
         self.inner = np.setdiff1d(
             np.arange(space.dim()), DirichletBC(space, 0, "on_boundary").nodes
         )
-        self.full_mass, stiffness = (
-            sparse.csr_array(assemble(form).petscmat.getValuesCSR()[::-1])
-            for form in (u * v * dx, 0.1 * inner(grad(u), grad(v)) * dx)
-        )
+        self.full_mass = as_scipy(u * v * dx)
+        stiffness = as_scipy(0.1 * inner(grad(u), grad(v)) * dx)
         self.mass = self.full_mass[self.inner][:, self.inner]
         self.step = self.mass + self.k * stiffness[self.inner][:, self.inner]
         self.load = assemble(target * v * dx(degree=2)).dat.data_ro[self.inner]

@@ -10,7 +10,21 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, MeshHierarchy, dx, grad, inner
+from firedrake import (
+    Constant,
+    MeshHierarchy,
+    RectangleMesh,
+    SpatialCoordinate,
+    UnitCubeMesh,
+    as_vector,
+    conditional,
+    ds,
+    dx,
+    exp,
+    grad,
+    inner,
+    sin,
+)
 
 import firegoee as fg
 from firegoee.models import paper
@@ -22,7 +36,7 @@ def refined_mesh(refinements: int) -> Any:
     return MeshHierarchy(paper.coarse_mesh(), refinements)[-1]
 
 
-def heat(mesh: Any) -> fg.Problem:
+def heat(mesh: Any, **bounds: float) -> fg.Problem:
     """The paper's heat problem, written anew on `mesh`."""
     target, alpha = paper.static_target(mesh), Constant(ALPHA)
     return fg.Problem(
@@ -30,11 +44,54 @@ def heat(mesh: Any) -> fg.Problem:
         lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) - u * v) * dx,
         lambda t, x, u: 0.5 * (x - target) ** 2 * dx(degree=2) + 0.5 * alpha * u**2 * dx,
         dirichlet={"on_boundary": 0},
+        control=fg.Distributed(**bounds),
     )
 
 
-def uniform(mesh: Any, steps: int) -> fg.Grid:
-    return fg.Grid(mesh, np.linspace(0, HORIZON, steps + 1))
+def quasilinear(mesh: Any) -> fg.Problem:
+    """The paper's quasilinear problem, written anew on `mesh`."""
+
+    def cost(t: Any, x: Any, u: Any) -> Any:
+        return 0.5 * (x - paper.moving_target(mesh, t)) ** 2 * dx(degree=6) + 0.5e-2 * u**2 * ds
+
+    return fg.Problem(mesh, _quasilinear_dynamics, cost, control=fg.Boundary())
+
+
+def _quasilinear_dynamics(t: Any, x: Any, u: Any, v: Any) -> Any:
+    return (0.1 * x**2 + 0.1) * inner(grad(x), grad(v)) * dx - u * v * ds
+
+
+def cube(cells: int) -> fg.Problem:
+    """The same equation in the unit cube, with a target that swells."""
+    mesh = UnitCubeMesh(cells, cells, cells)
+    offset = SpatialCoordinate(mesh) - as_vector([0.3, 0.5, 0.5])
+
+    def cost(t: Any, x: Any, u: Any) -> Any:
+        target = 3 * sin(t) * exp(-4 * inner(offset, offset))
+        return 0.5 * (x - target) ** 2 * dx(degree=2) + 0.5e-2 * u**2 * ds
+
+    return fg.Problem(mesh, _quasilinear_dynamics, cost, control=fg.Boundary())
+
+
+def sprays(cells: int) -> fg.Problem:
+    """A steel section of 0.4 by 0.1 m, whose four sprays set heat transfer coefficients."""
+    mesh = RectangleMesh(4 * cells, cells, 0.4, 0.1)
+    along, _ = SpatialCoordinate(mesh)
+    zones = [conditional(abs(along - centre) < 0.05, 1, 0) for centre in (0.05, 0.15, 0.25, 0.35)]
+
+    def dynamics(t: Any, x: Any, u: Any, v: Any) -> Any:
+        transfer = sum(u[i] * zone for i, zone in enumerate(zones))
+        return 30 * inner(grad(x), grad(v)) * dx + transfer * (x - 30) * v * ds(4)
+
+    def cost(t: Any, x: Any, u: Any) -> Any:
+        return ((x - (1000 - 0.5 * t - 500 * along)) ** 2 + 1e-4 * inner(u, u)) * dx
+
+    control = fg.Actuators(4, lower=20, upper=1500)
+    return fg.Problem(mesh, dynamics, cost, capacity=5e6, initial=1100, control=control)
+
+
+def uniform(mesh: Any, steps: int, horizon: float = HORIZON) -> fg.Grid:
+    return fg.Grid(mesh, np.linspace(0, horizon, steps + 1))
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
@@ -67,3 +124,10 @@ def report(what: str, figure: float, relation: str, target: float, detail: str) 
     met = figure <= target if relation == "<=" else figure >= target
     verdict = "met   " if met else "MISSED"
     print(f"{verdict} {what}: {figure:.3g} (target {relation} {target:g}); {detail}", flush=True)
+
+
+def growth(name: str, small: dict[str, float], large: dict[str, float], *allowed: float) -> None:
+    """Of the time, and then of the memory."""
+    for (quantity, unit), most in zip((("seconds", "s"), ("memory", "MB")), allowed, strict=False):
+        a, b = small[quantity], large[quantity]
+        report(f"{quantity}, {name}", b / a, "<=", most, f"{a:.3g} {unit}, {b:.3g} {unit}")

@@ -1,16 +1,19 @@
 """Measure the speed and memory targets, as ratios within one run.
 
 Usage: python3 benchmarks/run.py [NAME...]
-Names: claims, order, solve, scaling, ranks, warm, payoff, endurance
+Names: solves, steps, claims, order, solve, scaling, bounds, cubes, ranks, warm, payoff, deadline,
+observer, endurance
 """
 
 import sys
 
 import closed_loops
+import comparisons
 import numpy as np
+import real_time
 from baselines import Matrices, floor, stock
 from claims import claims, order
-from common import best_of, heat, in_new_process, refined_mesh, report, timed, uniform
+from common import best_of, growth, heat, in_new_process, refined_mesh, report, timed, uniform
 
 import firegoee as fg
 
@@ -48,17 +51,36 @@ def scaling() -> None:
         ("intervals, 160 to 1600", (8, 160), (8, 1600)),
         ("vertices, 1601 to 15,505", (16, 40), (51, 40)),
     ):
-        a, b = (in_new_process("solve", *size, 3) for size in (small, large))
-        for quantity, unit, allowed in (("seconds", "s", 15), ("memory", "MB", 12)):
-            detail = f"{a[quantity]:.3g} {unit}, {b[quantity]:.3g} {unit}"
-            report(f"{quantity}, {name}", b[quantity] / a[quantity], "<=", allowed, detail)
-    huge = in_new_process("solve", 32, 160, 1)
+        growth(
+            name, *(in_new_process("solve", "heat", *size, 3) for size in (small, large)), 15, 12
+        )
+    huge = in_new_process("solve", "heat", 32, 160, 1)
     detail = f"{huge['dofs']} unknowns in {huge['seconds']:.1f} s"
     report("peak GB, a million unknowns", huge["peak"] / 1e3, "<=", 4, detail)
 
 
+def bounds() -> None:
+    for name, cells, more in (("bounded", 8, 26), ("sprays", 10, 33)):
+        small, *larger = (
+            in_new_process("solve", name, *size, 2)
+            for size in ((cells, 40), (more, 40), (cells, 400))
+        )
+        for what, large in zip(("vertices", "intervals"), larger, strict=True):
+            growth(f"{name}, {what}, {small['dofs']} to {large['dofs']} unknowns", small, large, 15)
+
+
+def cubes() -> None:
+    small, middle, large = (
+        in_new_process("solve", "cube", n, 20, 1, int(n > 18)) for n in (16, 18, 36)
+    )
+    growth("cube, 4913 to 50,653 vertices", small, large, 20)
+    for run, allowed in ((middle, 1.5), (large, 8)):
+        detail = f"{run['seconds']:.0f} s to solve, {run['estimating']:.0f} s to estimate"
+        report(f"peak GB, cube, {run['dofs']} unknowns", run["peak"] / 1e3, "<=", allowed, detail)
+
+
 def ranks() -> None:
-    one, two = (in_new_process("solve", 32, 160, 3, ranks=count) for count in (1, 2))
+    one, two = (in_new_process("solve", "heat", 32, 160, 3, ranks=count) for count in (1, 2))
     assert np.isclose(one["cost"], two["cost"], rtol=1e-8)
     detail = f"{one['seconds']:.2f} s, {two['seconds']:.2f} s on {one['dofs']} unknowns"
     report("one rank / two ranks", one["seconds"] / two["seconds"], ">=", 1.5, detail)
@@ -79,13 +101,19 @@ def endurance() -> None:
 BENCHMARKS = {
     job.__name__: job
     for job in (
+        comparisons.solves,
+        comparisons.steps,
         claims,
         order,
         solve,
         scaling,
+        bounds,
+        cubes,
         ranks,
         closed_loops.warm,
         closed_loops.payoff,
+        real_time.deadline,
+        real_time.observer,
         endurance,
     )
 }

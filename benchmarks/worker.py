@@ -2,10 +2,13 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from common import best_of, heat, refined_mesh, uniform
-from firedrake import COMM_WORLD, RectangleMesh
+import numpy as np
+from common import cube, heat, sprays, timed, uniform
+from firedrake import COMM_WORLD, Constant, RectangleMesh, dx, grad, inner
 
 import firegoee as fg
 
@@ -15,22 +18,61 @@ def megabytes(field: str = "VmRSS") -> float:
     return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
 
 
-def solve(cells_across: int, steps: int, repeats: int) -> dict[str, float]:
+def _rectangle(cells: int) -> Any:
+    return RectangleMesh(3 * cells, cells, 3.0, 1.0, diagonal="crossed")
+
+
+# Each makes a problem with this many cells across, and has a horizon.
+PROBLEMS = {
+    "heat": (lambda cells: heat(_rectangle(cells)), 10),
+    "bounded": (lambda cells: heat(_rectangle(cells), lower=0, upper=20), 10),
+    "sprays": (sprays, 600),
+    "cube": (cube, 2),
+}
+
+
+def solve(name: str, cells: int, steps: int, repeats: int, estimates: int = 0) -> dict[str, float]:
     fg.Grid  # noqa: B018 - completes the import
-    idle = megabytes()
-    small = refined_mesh(1)
-    fg.solve(heat(small), uniform(small, 2))
-    mesh = RectangleMesh(3 * cells_across, cells_across, 3.0, 1.0, diagonal="crossed")
-    grid = uniform(mesh, steps)
-    ((seconds, cost),) = best_of(repeats, lambda: fg.solve(heat(mesh), grid).cost)
+    idle, (make, horizon), goal = megabytes(), PROBLEMS[name], fg.FullCost()
+    small = make(2)
+    fg.estimate(fg.solve(small, uniform(small.mesh, 2, horizon)), goal)
+    times = []
+    for _ in range(repeats):
+        problem, solution = make(cells), None
+        seconds, solution = timed(partial(fg.solve, problem, uniform(problem.mesh, steps, horizon)))
+        times.append(seconds)
+    estimating = timed(partial(fg.estimate, solution, goal))[0] if estimates else 0
     peak = megabytes("VmHWM")
     return {
-        "seconds": seconds,
-        "cost": cost,
-        "dofs": grid.dofs,
+        "seconds": min(times),
+        "estimating": estimating,
+        "cost": solution.cost,
+        "dofs": solution.grid.dofs,
         "peak": peak,
         "memory": peak - idle,
     }
+
+
+def observe(cells: int) -> dict[str, float]:
+    """Updates on a plate with six sensors and an unknown loss."""
+    places = {f"{x}, {y}": (x, y) for x in (0.5, 1.5, 2.5) for y in (0.3, 0.7)}
+
+    def updates(cells: int) -> float:
+        loss = Constant(1)
+        problem = fg.Problem(
+            _rectangle(cells),
+            lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) + (loss * x - u[0]) * v) * dx,
+            lambda t, x, u: (x**2 + u[0] ** 2) * dx,
+            control=fg.Actuators(1),
+        )
+        sensors = fg.Sensors(places, noise=0.1)
+        observer = fg.Observer(problem, sensors, spread=1, unknown={loss: 0.5}, substeps=10)
+        steps = (partial(observer.update, t, [1 - np.exp(-t)] * 6, [1]) for t in range(1, 6))
+        return min(timed(step)[0] for step in steps)
+
+    updates(2)
+    idle = megabytes()
+    return {"seconds": updates(cells), "memory": megabytes("VmHWM") - idle}
 
 
 def endurance(steps: int, own_loop: int) -> dict[str, float]:
@@ -51,6 +93,7 @@ def endurance(steps: int, own_loop: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    result = {"solve": solve, "endurance": endurance}[sys.argv[1]](*map(int, sys.argv[2:]))
+    job = {"solve": solve, "observe": observe, "endurance": endurance}[sys.argv[1]]
+    result = job(*(int(each) if each.isdigit() else each for each in sys.argv[2:]))
     if COMM_WORLD.rank == 0:
         print(json.dumps(result))
