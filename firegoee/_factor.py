@@ -75,15 +75,6 @@ class Factor:
         solution[columns] = column_unit * self._solve(row_unit * rhs[rows], transposed)
         return solution
 
-    def last_of_inverse(self, size: int) -> np.ndarray:
-        """Its last rows and columns, if the pivots' rows are the columns."""
-        used = np.flatnonzero(self._columns >= self._size - size)
-        units, places = self._column_unit[used], self._columns[used] - (self._size - size)
-        rhs, block = np.zeros((len(self._columns), len(used)), order="F"), np.zeros((size, size))
-        rhs[used, np.arange(len(used))] = units
-        block[places[:, None], places] = units[:, None] * self._solve(rhs, False)[used]
-        return block
-
 
 def dense_lu(matrix: np.ndarray) -> Solve:
     """It may overwrite the matrix."""

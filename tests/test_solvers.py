@@ -12,7 +12,7 @@ from firegoee._optimisation import steps
 
 
 def test_a_stalled_iteration_falls_back_to_the_direct_solver():
-    problem, grid = paper_problem("unstable"), paper_grid(1)
+    problem, grid = paper_problem("unstable"), paper_grid(2)
     starved = fg.solve(problem, grid, solver_parameters={"ksp_max_it": 1})
     assert starved.stats.linear_solver == "direct"
     assert starved.cost == pytest.approx(fg.solve(problem, grid).cost, rel=1e-9)
@@ -184,8 +184,8 @@ def test_narrow_bounds_are_solved_from_a_bad_guess():
     assert warm.cost == pytest.approx(fg.solve(problem, grid).cost, rel=1e-9)
 
 
-def solved_with(parameters):
-    problem = rod()
+def solved_with(parameters, **changes):
+    problem = rod(**changes)
     return fg.solve(problem, grid_for(problem, 20), solver_parameters=parameters)
 
 
@@ -195,7 +195,7 @@ def test_options_reach_mumps(capfd):
 
 
 def test_ksp_atol_ends_linear_solves_early():
-    assert solved_with({"ksp_atol": 1e-3}).stats.newton_iterations > 1
+    assert solved_with({"ksp_atol": 1e-3}, cells=60).stats.newton_iterations > 1
     read_only = MappingProxyType({"ksp": MappingProxyType({"atol": 1e-50}), "mat_type": "aij"})
     assert solved_with(read_only).stats.newton_iterations == 1
 

@@ -1,6 +1,5 @@
 """Sparse matrices that are assembled again and again, with the same pattern."""
 
-
 import numpy as np
 from scipy import sparse
 

@@ -1,5 +1,7 @@
 """Solving the optimality system of a single interval."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy import sparse
 
@@ -11,9 +13,13 @@ _SMALL = 300  # vertices; below this, setting up the elimination costs more than
 _BULKY = 700  # vertices; above this, factors in 3D cost more than iterating
 
 
+class LocalSolver(Protocol):
+    def solve(self, rhs: np.ndarray) -> np.ndarray: ...
+
+
 def local_solver(
     slab: Slab, matrix: sparse.csr_array, free: np.ndarray, unit: np.ndarray
-) -> "LocalSolver":
+) -> LocalSolver:
     layout, control = slab.space.layout, slab.space.control
     is_nodal = layout.degree == 1 and not (
         layout.extras or control.has_actuators or slab.multiplier_count
@@ -121,6 +127,3 @@ class WithoutControl:
             solution = self._rest.solve(rhs)
         solution[self._u] -= self._transposed @ solution
         return solution
-
-
-LocalSolver = Factor | WithoutControl

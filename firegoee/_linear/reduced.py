@@ -12,6 +12,7 @@ from firegoee._linear.condensing import Condensing
 
 REDUNDANCY = 1e-11  # keeps L'' regular where active constraints repeat each other
 _STIFF = 1e5  # a constraint that weighs more is not eliminated, which would cost as many digits
+_FLOOR = 1e-12  # of a control's curvature; keeps one that changes nothing from growing
 
 
 class ReducedSolver:
@@ -71,8 +72,9 @@ class ReducedSolver:
         matrix[:count, :count] = (self._hessian + soft.T @ soft)[controls][:, controls]
         matrix[count:, :count] = self._slopes[stiff][:, controls]
         matrix[:count, count:] = matrix[count:, :count].T
+        floor = _FLOOR * np.abs(self._hessian.diagonal()[controls]).clip(1)
         matrix.flat[:: len(matrix) + 1] += np.append(
-            self._diagonal[self._u[controls]], -softness[stiff]
+            self._diagonal[self._u[controls]] + floor, -softness[stiff]
         )
         try:
             return dense_lu(matrix), np.append(self._u[controls], self._duals[stiff]), weights

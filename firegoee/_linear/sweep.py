@@ -140,7 +140,7 @@ def _scalar_model(
         )
     factor, cost, effect = step.summaries["probes"]
     price = diagonals(slab, step).lumped_control_cost
-    price = price + np.maximum(shift[slab.u], SMALLEST_SHIFT) / unit[slab.u] ** 2
+    price = price + np.maximum(shift[slab.u], _SMALLEST_SHIFT) / unit[slab.u] ** 2
     return np.array([factor, cost, (free[slab.u] / price) @ effect])
 
 
@@ -157,7 +157,7 @@ def _cost_to_go(models: np.ndarray) -> np.ndarray:
     return np.where(weights > 0.25 * models[:, 1], rounded, 0.0)
 
 
-SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors singular
+_SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors singular
 
 
 def _factor(
@@ -176,7 +176,7 @@ def _factor(
         costless = matrix.diagonal()[slab.u] == 0
         if shift[own].any() or costless.any():
             diagonal = shift.copy()
-            diagonal[slab.u] = np.maximum(shift[slab.u], SMALLEST_SHIFT * costless)
+            diagonal[slab.u] = np.maximum(shift[slab.u], _SMALLEST_SHIFT * costless)
             matrix = matrix + sparse.diags_array(diagonal / unit**2)
         if weights.any():
             riccati = slab.space.gram.copy()
