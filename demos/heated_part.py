@@ -151,6 +151,6 @@ if __name__ == "__main__":
     bottom.fill_between(moments, estimates - 2 * deviations, estimates + 2 * deviations, alpha=0.2)
     bottom.axhline(part.DRAUGHT, color="k", linestyle=":", label="true")
     bottom.set(xlabel="time, s", ylabel="draught, W/m²K")
-    bottom.legend(ncols=2)
+    bottom.legend(ncols=2, loc="lower right")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/heated_part.png")

@@ -89,7 +89,7 @@ class Trajectory(Face[AnyPoint]):
 
 @dataclass(frozen=True)
 class Stats:
-    """How a solve went. `linear_solver` is "sweep", or "direct" if L'' had to be assembled."""
+    """How a solve went. `linear_solver` is "direct" if L'' had to be assembled, or else "sweep"."""
 
     newton_iterations: int
     linear_iterations: int
