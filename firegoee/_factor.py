@@ -165,7 +165,7 @@ def by_blocks(
     lu = _lu(operator, kind)
     lu.setFactorOrdering("amd" if kind == "lu" else "natural")
     lu.setUp()
-    return _as_function(lu), _on_arrays(operator.mult, matrix.shape[0])
+    return _as_function(lu), _on_arrays(operator.mult)
 
 
 def _arrays(matrix: sparse.csr_array | sparse.bsr_array) -> tuple[np.ndarray, ...]:
@@ -179,21 +179,17 @@ def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
     return lu
 
 
-def _on_arrays(function: Callable[..., None], size: int) -> Callable[[np.ndarray], np.ndarray]:
-    source, result = np.zeros((2, size))
-    vectors = [PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF) for a in (source, result)]
-
+def _on_arrays(function: Callable[..., None]) -> Callable[[np.ndarray], np.ndarray]:
     def call(vector: np.ndarray) -> np.ndarray:
-        source[:] = vector
-        function(*vectors)
-        return result.copy()
+        arrays = np.ascontiguousarray(vector), np.empty(len(vector))
+        function(*(PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in arrays))
+        return arrays[1]
 
     return call
 
 
 def _as_function(lu: PETSc.PC) -> Solve:
-    size = lu.getOperators()[0].size[0]
-    ways = [_on_arrays(way, size) for way in (lu.apply, lu.applyTranspose)]
+    ways = [_on_arrays(way) for way in (lu.apply, lu.applyTranspose)]
 
     def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
         way = ways[transposed]

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from firegoee._assembly.slab import Slab
 from firegoee._factor import Factor, Solve, factorised
+from firegoee._grid.mesh import digest
 from firegoee._linear.two_level import coarse_functions, two_level
 
 _SMALL = 300  # vertices; below this, setting up the elimination costs more than it saves
@@ -87,6 +88,14 @@ def _gain(slab: Slab, matrix: sparse.csr_array, cost: sparse.csr_array) -> spars
     return gain if np.abs(effect - expected).max() <= 1e-12 * np.abs(effect).max() else None
 
 
+def _shared_factor(slab: Slab, cost: sparse.csr_array, free: np.ndarray) -> Factor:
+    """The control's cost is mostly that of the interval before."""
+    key, kept = digest(cost.data, cost.indices, free), slab.space.kept
+    if kept.get(WithoutControl, [None])[0] != key:
+        kept[WithoutControl] = key, Factor(cost, np.flatnonzero(free))
+    return kept[WithoutControl][1]
+
+
 class WithoutControl:
     """Eliminates the control without fill, which halves the factors."""
 
@@ -101,7 +110,7 @@ class WithoutControl:
     ) -> None:
         self._u, self._gain, self._transposed = slab.u, gain, gain.T
         self._unit = unit * free
-        self._cost = Factor(cost, np.flatnonzero(free[slab.u]))
+        self._cost = _shared_factor(slab, cost, free[slab.u])
         states = _by_vertex(slab)
         by_node = np.hstack([states, slab.adjoint.start + states])
         is_free = free[by_node]
@@ -112,7 +121,9 @@ class WithoutControl:
         def method(scaled: sparse.csr_array, units: np.ndarray) -> Solve:
             if block == 1 or not _is_bulky(slab):
                 return factorised(scaled, block)
-            return two_level(coarse_functions(slab.space)[is_free[:, 0]], block, scaled, units)
+            return two_level(
+                coarse_functions(slab.space, is_free[:, 0], block), block, scaled, units
+            )
 
         self._rest = Factor(condensed, columns, _pivots(slab)[columns], unit, method)
 

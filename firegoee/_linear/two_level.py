@@ -17,9 +17,10 @@ _ACCURACY = 1e-2
 _MOST_CYCLES = 10
 
 
-def coarse_functions(space: Space) -> sparse.csr_array:
-    """A column of values at the vertices for each cluster of them."""
-    if coarse_functions not in space.kept:
+def coarse_functions(space: Space, free: np.ndarray, block: int) -> sparse.csr_array:
+    """A column for each cluster of vertices and each unknown of a vertex, on the `free` ones."""
+    kept = space.kept.setdefault(coarse_functions, {})
+    if block not in kept:
         cells, points = space.mesh.cells, space.mesh.points
         labels, count = np.zeros(len(points), dtype=int), 0
         nodes = [cKDTree(points, leafsize=_AGGREGATE).tree]
@@ -31,8 +32,10 @@ def coarse_functions(space: Space) -> sparse.csr_array:
                 nodes += [node.lesser, node.greater]
         pairs = cells.repeat(cells.shape[1]), labels[np.tile(cells, cells.shape[1])].ravel()
         counts = sparse.csr_array((np.ones(len(pairs[0])), pairs))
-        space.kept[coarse_functions] = sparse.diags_array(1 / counts.sum(axis=1)) @ counts
-    return space.kept[coarse_functions]
+        smoothed = (sparse.diags_array(1 / counts.sum(axis=1)) @ counts)[free]
+        smoothed = smoothed[:, np.flatnonzero(smoothed.max(axis=0).toarray() > 0.5)]
+        kept[block] = sparse.kron(smoothed, sparse.eye_array(block), format="csr")
+    return kept[block]
 
 
 def two_level(
@@ -40,18 +43,16 @@ def two_level(
 ) -> Solve:
     """A fixed number of cycles, so that it is linear. Where they do not converge, it factorises.
 
-    `functions` has a row for each block, and `units` are those of the rows and of the columns.
+    `units` are those of the rows and of the columns.
     """
-    functions = functions[:, np.flatnonzero(functions.max(axis=0).toarray() > 0.5)]
-    spread = sparse.kron(functions, sparse.eye_array(block), format="csr")
-    down, up = (sparse.diags_array(1 / unit) @ spread for unit in units)
-    down = down.T.tocsr()
     with suppress(Singular), np.errstate(all="ignore"):
-        coarse = factorised(down @ (matrix @ up))
+        down, up = (sparse.diags_array(1 / unit) @ functions for unit in units)
+        coarse, restriction = factorised(down.T.tocsr() @ (matrix @ up), block), functions.T
         smoother, product = by_blocks(matrix, block, "ilu")
 
         def improved(solution: np.ndarray, rhs: np.ndarray, is_zero: bool) -> np.ndarray:
-            solution += up @ coarse(down @ (rhs if is_zero else rhs - product(solution)), False)
+            residual = (rhs if is_zero else rhs - product(solution)) / units[0]
+            solution += functions @ coarse(restriction @ residual, False) / units[1]
             solution += smoother(rhs - product(solution), False)
             return solution
 

@@ -5,6 +5,7 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._linear.krylov import LinearSolver
 from firegoee._linear.riccati import Riccati
+from firegoee._linear.sweep import Sweep
 
 _PROBES = 12
 
@@ -44,8 +45,18 @@ def _searched(linear: LinearSolver) -> np.ndarray | None:
         image = lagrangian.hessian(direction)
         curvature, size = _parallel.dot(direction, image * primal), linear.scaling.size(direction)
         if curvature <= 1e-9 * size**2:
-            defect = _parallel.norm((unit * image)[free & ~primal])
-            return direction if curvature < -1e-9 * size**2 and defect < 1e-3 * size else None
+            return _confirmed(linear, sweep, direction) if curvature < -1e-9 * size**2 else None
         residual = residual - product / curvature * image * primal
         previous = product
+    return None
+
+
+def _confirmed(linear: LinearSolver, sweep: Sweep, direction: np.ndarray) -> np.ndarray | None:
+    """Where the sweep only iterates on each interval, the direction must first be put right."""
+    primal, duals = linear.free & linear.primal, linear.free & ~linear.primal
+    for _ in range(3):
+        image, size = linear.lagrangian.hessian(direction), linear.scaling.size(direction)
+        if _parallel.norm((linear.unit * image)[duals]) < 1e-3 * size:
+            return direction if _parallel.dot(direction, image * primal) < -1e-9 * size**2 else None
+        direction = direction - sweep.apply(image * duals, is_exact=True) * primal
     return None
