@@ -16,7 +16,7 @@ from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
 
-_MOST_CONTROLS = 8, 1500  # of an interval, and of all
+_MOST_CONTROLS = 8, 2000  # of an interval, and of all
 _MOST_ENTRIES = 3e7
 _GROWTH = 100.0  # of the controls' effect; dynamics that amplify it more count as unstable
 _NEGLIGIBLE = 1e-7  # of that effect
@@ -77,11 +77,14 @@ class _Effect(NamedTuple):
         injected = self.injected + sizes[rank:].sum()
         if not sizes.sum() <= _GROWTH**2 * injected:
             raise Singular
-        if rank < 1.3 * self.rank + _FEW:
-            return _Effect(basis, coordinates, self.rank, injected)
+        return _Effect(basis, coordinates, self.rank, injected)
+
+    def compressed(self, unit: np.ndarray) -> "_Effect":
+        scaled = self.basis / unit[:, None]
         sizes, directions = np.linalg.eigh(scaled.T @ scaled)
         directions = directions[:, sizes >= _NEGLIGIBLE**2 * sizes[-1]]
-        return _Effect(basis @ directions, directions.T @ coordinates, len(directions.T), injected)
+        coordinates = directions.T @ self.coordinates
+        return _Effect(self.basis @ directions, coordinates, len(coordinates), self.injected)
 
 
 class Condensing:
@@ -119,21 +122,28 @@ class Condensing:
         """Each interval hands on its effect, and how its controls enter the next one's rows."""
         effect, ties = handed or (_Effect(np.zeros((0, 0)), np.zeros((0, 0))), None)
         row, hessian = self.own.start, np.zeros((len(self._units),) * 2)
-        for step, outflow, unit in zip(self._steps, self._outflows, units, strict=True):
+        costs, parts = np.zeros((0, 0)), zip(self._steps, self._outflows, units, strict=True)
+        for number, (step, outflow, unit) in enumerate(parts, 1):
             _clock.tick()
             effect, count = effect.stepped(step, unit), step.effect.shape[1]
             end, size = effect.coordinates.shape[1], step.kept.stop - step.kept.start
             coordinates, own = effect.coordinates / self._units[:end], slice(end - count, end)
             images = step.of_state @ effect.basis
-            hessian[:end, :end] += coordinates.T @ (effect.basis.T @ images[step.x] @ coordinates)
+            # Until the next compression the coordinates only grow, so one product serves for all.
+            costs, earlier = effect.basis.T @ images[step.x], costs
+            costs[: len(earlier), : len(earlier)] += earlier
             rows = images[step.kept] @ coordinates
             if ties is not None and len(ties) > step.x.stop:
                 rows[:, own.start - ties.shape[1] : own.start] -= ties[:size]
             hessian[:end, own] += rows[:count].T
             rows[:, own] += step.of_control[step.kept]
             self.matrix[row : row + size, :end], row = rows, row + size
+            is_due = len(costs) > 1.2 * effect.rank + _FEW
+            if is_due or number == len(units):
+                hessian[:end, :end] += coordinates.T @ (costs @ coordinates)
+                effect, costs = effect.compressed(unit[step.x]) if is_due else effect, costs[:0, :0]
             if outflow:
-                columns = np.zeros((step.u.stop, len(coordinates) + count))
+                columns = np.zeros((step.u.stop, len(effect.coordinates) + count))
                 columns[step.x, :-count], columns[step.u, -count:] = effect.basis, np.eye(count)
                 onward = outflow.forward(columns)
                 effect, ties = effect._replace(basis=onward[:, :-count]), onward[:, -count:]
