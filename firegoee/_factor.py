@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csgraph
 from scipy.sparse._sparsetools import csc_matvec, csr_matvec
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]  # of a vector or columns; transposed or not
 
@@ -94,12 +95,8 @@ def factorised(matrix: sparse.csr_array, block: int = 1) -> Solve:
     if not np.isfinite(matrix.data).all():
         raise Singular
     if matrix.diagonal().all() and not _fills_heavily(matrix):
-        with suppress(RuntimeError), np.errstate(all="ignore"):
-            solve = (
-                by_blocks(matrix, block, "lu")[0]
-                if block > 1
-                else _of_superlu(symmetric_lu(matrix))
-            )
+        with suppress(PETSc.Error), np.errstate(all="ignore"):
+            solve = unpivoted(matrix, block, "lu")[0]
             rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
             if np.linalg.norm(matrix @ solve(rhs, False) - rhs) <= 1e-10 * np.linalg.norm(rhs):
                 return solve
@@ -120,11 +117,11 @@ def pivoted(matrix: sparse.csr_array) -> Solve:
     """MUMPS keeps a good ordering while it pivots, which SuperLU cannot."""
     if matrix.shape[0] < _SMALL:
         try:
-            return _of_superlu(splu(matrix.tocsc()))
+            superlu = splu(matrix.tocsc())
         except RuntimeError:
             raise Singular from None
-    matrix.sort_indices()
-    operator = PETSc.Mat().createAIJ(matrix.shape, csr=_arrays(matrix), comm=PETSc.COMM_SELF)
+        return lambda rhs, transposed: superlu.solve(rhs, "T" if transposed else "N")
+    operator = _operator(matrix)
     for extra_room in (40, 200, 1000):  # per cent, for the pivots that it delays
         lu = _lu(operator)
         lu.setFactorSolverType("mumps")
@@ -137,39 +134,25 @@ def pivoted(matrix: sparse.csr_array) -> Solve:
     raise Singular
 
 
-def symmetric_lu(matrix: sparse.csr_array) -> SuperLU:
-    """With pivots on the diagonal, unless one is exactly zero."""
-    return splu(
-        matrix.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
-
-
-def _of_superlu(lu: SuperLU) -> Solve:
-    return lambda rhs, transposed: lu.solve(rhs, "T" if transposed else "N")
-
-
-def by_blocks(
+def unpivoted(
     matrix: sparse.csr_array, block: int, kind: str
 ) -> tuple[Solve, Callable[[np.ndarray], np.ndarray]]:
-    """PETSc's block "lu" or "ilu", and product. They take a quarter of the time of SciPy's."""
-    blocks = matrix.tobsr((block, block))
-    blocks.sort_indices()
-    operator = PETSc.Mat().createBAIJ(
-        matrix.shape, block, csr=_arrays(blocks), comm=PETSc.COMM_SELF
-    )
+    """PETSc's "lu" or "ilu", and product. Its solves take a third of the time of SuperLU's."""
+    operator = _operator(matrix, block)
     lu = _lu(operator, kind)
     lu.setFactorOrdering("amd" if kind == "lu" else "natural")
+    lu.setFactorPivot(zeropivot=np.finfo(float).tiny)
     lu.setUp()
     return _as_function(lu), _on_arrays(operator.mult)
 
 
-def _arrays(matrix: sparse.csr_array | sparse.bsr_array) -> tuple[np.ndarray, ...]:
-    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+def _operator(matrix: sparse.csr_array, block: int = 1) -> PETSc.Mat:
+    parts = matrix.tobsr((block, block)) if block > 1 else matrix
+    parts.sort_indices()
+    arrays = parts.indptr.astype(PETSc.IntType), parts.indices.astype(PETSc.IntType), parts.data
+    if block > 1:
+        return PETSc.Mat().createBAIJ(matrix.shape, block, csr=arrays, comm=PETSc.COMM_SELF)
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, arrays, comm=PETSc.COMM_SELF)
 
 
 def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
@@ -179,11 +162,18 @@ def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
     return lu
 
 
+@lru_cache(64)
+def _workspace(size: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
+    arrays = np.zeros((2, size))
+    return arrays, [PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in arrays]
+
+
 def _on_arrays(function: Callable[..., None]) -> Callable[[np.ndarray], np.ndarray]:
     def call(vector: np.ndarray) -> np.ndarray:
-        arrays = np.ascontiguousarray(vector), np.empty(len(vector))
-        function(*(PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in arrays))
-        return arrays[1]
+        arrays, vectors = _workspace(len(vector))
+        arrays[0] = vector
+        function(*vectors)
+        return arrays[1].copy()
 
     return call
 
@@ -193,6 +183,6 @@ def _as_function(lu: PETSc.PC) -> Solve:
 
     def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
         way = ways[transposed]
-        return way(rhs) if rhs.ndim == 1 else np.column_stack(list(map(way, rhs.T)))
+        return way(rhs) if rhs.ndim == 1 else np.array(list(map(way, rhs.T.copy()))).T
 
     return solve

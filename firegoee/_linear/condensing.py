@@ -21,6 +21,7 @@ _MOST_ENTRIES = 3e7
 _GROWTH = 100.0  # of the controls' effect; dynamics that amplify it more count as unstable
 _NEGLIGIBLE = 1e-7  # of that effect
 _FEW = 16  # columns, that are not worth compressing
+_CHUNK = 128
 
 
 def suits_condensing(discretisation: Discretisation) -> bool:
@@ -121,33 +122,41 @@ class Condensing:
     def _assemble(self, units: list[np.ndarray], handed: Any) -> Any:
         """Each interval hands on its effect, and how its controls enter the next one's rows."""
         effect, ties = handed or (_Effect(np.zeros((0, 0)), np.zeros((0, 0))), None)
-        row, hessian = self.own.start, np.zeros((len(self._units),) * 2)
+        row, lower = self.own.start, np.zeros((len(self._units),) * 2)
         costs, parts = np.zeros((0, 0)), zip(self._steps, self._outflows, units, strict=True)
         for number, (step, outflow, unit) in enumerate(parts, 1):
             _clock.tick()
             effect, count = effect.stepped(step, unit), step.effect.shape[1]
             end, size = effect.coordinates.shape[1], step.kept.stop - step.kept.start
-            coordinates, own = effect.coordinates / self._units[:end], slice(end - count, end)
+            coordinates, own = effect.coordinates, slice(end - count, end)
             images = step.of_state @ effect.basis
             # Until the next compression the coordinates only grow, so one product serves for all.
             costs, earlier = effect.basis.T @ images[step.x], costs
             costs[: len(earlier), : len(earlier)] += earlier
-            rows = images[step.kept] @ coordinates
+            rows = images[step.kept] @ coordinates / self._units[:end]
             if ties is not None and len(ties) > step.x.stop:
                 rows[:, own.start - ties.shape[1] : own.start] -= ties[:size]
-            hessian[:end, own] += rows[:count].T
+            rows[:count, own] += rows[:count, own].T.copy()
             rows[:, own] += step.of_control[step.kept]
-            self.matrix[row : row + size, :end], row = rows, row + size
+            lower[own, :end] += rows[:count]
+            self.matrix[row + count : row + size, :end], row = rows[count:], row + size
             is_due = len(costs) > 1.2 * effect.rank + _FEW
             if is_due or number == len(units):
-                hessian[:end, :end] += coordinates.T @ (costs @ coordinates)
+                coordinates = coordinates / self._units[:end]
+                for start in range(
+                    0, end, _CHUNK
+                ):  # the lower triangle, in pieces that fit a cache
+                    stop = min(start + _CHUNK, end)
+                    lower[start:stop, :stop] += (
+                        coordinates.T[start:stop] @ costs @ coordinates[:, :stop]
+                    )
                 effect, costs = effect.compressed(unit[step.x]) if is_due else effect, costs[:0, :0]
             if outflow:
                 columns = np.zeros((step.u.stop, len(effect.coordinates) + count))
                 columns[step.x, :-count], columns[step.u, -count:] = effect.basis, np.eye(count)
                 onward = outflow.forward(columns)
                 effect, ties = effect._replace(basis=onward[:, :-count]), onward[:, -count:]
-        self.matrix[self.is_control] += hessian
+        self.matrix[self.is_control] = np.tril(lower) + np.tril(lower, -1).T
         return effect, ties
 
     def forward(self, kept: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

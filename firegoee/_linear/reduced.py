@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from firegoee import _parallel
 from firegoee._errors import SolverError
@@ -67,9 +68,11 @@ class ReducedSolver:
         weights[rows] = 1 / softness[rows]
         weights[stiff] = 0
         rows, count = rows[weights[rows] > 0], len(controls)
-        soft = self._slopes[rows] * np.sqrt(weights[rows, None])
+        soft = self._slopes[rows].take(controls, 1) * np.sqrt(weights[rows, None])
         matrix = np.zeros((count + len(stiff),) * 2)
-        matrix[:count, :count] = (self._hessian + soft.T @ soft)[controls][:, controls]
+        matrix[:count, :count] = self._hessian.take(controls, 0).take(controls, 1)
+        if len(soft):
+            matrix[:count, :count] += soft.T @ soft
         matrix[count:, :count] = self._slopes[stiff][:, controls]
         matrix[:count, count:] = matrix[count:, :count].T
         floor = _FLOOR * np.abs(self._hessian.diagonal()[controls]).clip(1)
@@ -105,14 +108,15 @@ class ReducedSolver:
         """A change of the free controls that keeps the active constraints and curves downwards."""
         free, rows = self._free[self._u], self._free[self._duals] & (self._lengths > 0)
         hessian = self._hessian[free][:, free]
-        basis = np.eye(len(hessian))
+        basis = sparse.eye_array(len(hessian), format="csr")
         if rows.any() and free.any():
             slopes = self._slopes[rows][:, free] / np.sqrt(self._lengths[rows, None])
             basis = scipy.linalg.null_space(slopes.T @ slopes, 1e-14)
             hessian = basis.T @ hessian @ basis
-        values, vectors = np.linalg.eigh(hessian)
-        if not values.size or values[0] > -1e-9 * max(values[-1], 1.0):
+        hessian.flat[:: len(hessian) + 1] += 1e-9 * np.abs(hessian.diagonal()).max(initial=1)
+        if not hessian.size or not scipy.linalg.lapack.dpotrf(hessian)[1]:
             return None
+        vectors = scipy.linalg.eigh(hessian, subset_by_index=(0, 0))[1]
         direction = np.zeros(len(self._free))
         direction[self._u[free]] = basis @ vectors[:, 0]
         return self.unit * direction[self._own] * np.sign(direction[np.abs(direction).argmax()])

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from firegoee._assembly.space import Space
-from firegoee._factor import Singular, Solve, by_blocks, factorised
+from firegoee._factor import Singular, Solve, factorised, unpivoted
 
 _AGGREGATE = 64  # vertices at most
 _ACCURACY = 1e-2
@@ -48,7 +48,7 @@ def two_level(
     with suppress(Singular), np.errstate(all="ignore"):
         down, up = (sparse.diags_array(1 / unit) @ functions for unit in units)
         coarse, restriction = factorised(down.T.tocsr() @ (matrix @ up), block), functions.T
-        smoother, product = by_blocks(matrix, block, "ilu")
+        smoother, product = unpivoted(matrix, block, "ilu")
 
         def improved(solution: np.ndarray, rhs: np.ndarray, is_zero: bool) -> np.ndarray:
             residual = (rhs if is_zero else rhs - product(solution)) / units[0]

@@ -2,13 +2,14 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from firegoee import _parallel
 from firegoee._assembly.algebraic import check_balance
 from firegoee._assembly.model import Model
 from firegoee._assembly.slab import Slab
 from firegoee._errors import Error, InputError, SolverError
-from firegoee._factor import Factor, Singular, symmetric_lu
+from firegoee._factor import Factor, Singular
 from firegoee._lagrangian.blocks import IntervalBlock
 from firegoee._lagrangian.intervals import StepMatrix
 from firegoee._lagrangian.tape import TapedFunctional
@@ -82,8 +83,9 @@ def _is_semidefinite(matrix: sparse.csr_array) -> bool:
     diagonal, sums = matrix.diagonal(), abs(matrix).sum(axis=1)
     if (sums <= (2 + 1e-9) * diagonal).all():  # diagonal dominance, as of most mass matrices
         return True
-    try:
-        lu = symmetric_lu(matrix + sparse.diags_array(1e-10 * sums + (sums == 0)))
+    shifted = (matrix + sparse.diags_array(1e-10 * sums + (sums == 0))).tocsc()
+    try:  # with pivots on the diagonal, unless one is exactly zero
+        lu = splu(shifted, "MMD_AT_PLUS_A", 0, 1, 1, {"SymmetricMode": True})
     except RuntimeError:
         return False
     return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())

@@ -142,15 +142,17 @@ class _Anchor:
     """A cost on leaving the last controls, which is cast once if the sets change wildly.
 
     A cheap control overshoots to make up for each bound, and so hits others. The anchor's `weight`
-    damps that, in units of the control's curvature, and fades within a few solves.
+    damps that, in units of the control's curvature, and fades as the sets calm down.
     """
 
     def __init__(self, count: int) -> None:
         self.weight, self.was_cast, self._count, self._changes = 0.0, False, count, count // 3
 
     def update(self, changes: int, may_cast: bool) -> None:
-        if self.was_cast:
-            self.weight *= 0.3 if changes else 0.01
+        if self.was_cast and changes > self._changes:
+            self.weight = min(2 * max(self.weight, 1e-3), 1.0)
+        elif self.was_cast:
+            self.weight *= 0.4 if changes else 0.01
             self.weight *= self.weight > 1e-4
         elif may_cast and changes > max(0.6 * self._changes, 0.01 * self._count, 2):
             self.weight, self.was_cast = 1.0, True
