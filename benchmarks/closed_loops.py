@@ -23,8 +23,16 @@ class Bench:
         self.run(1, 4, max_dofs=500)  # compiles the kernels
 
     def run(self, level: int, intervals: int, **settings: Any) -> fg.Run:
+        times = np.linspace(0, self.model.horizon, intervals + 1)
+        return self.run_on(fg.Grid(self.meshes[level], times), **settings)
+
+    def graded(self, level: int) -> fg.Run:
+        """What an engineer might choose: one mesh, and steps that grow from the plant's."""
+        times = [0, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1, 3, self.model.horizon]
+        return self.run_on(fg.Grid(self.meshes[level], times), refine="none")
+
+    def run_on(self, grid: fg.Grid, **settings: Any) -> fg.Run:
         model = self.model
-        grid = fg.Grid(self.meshes[level], np.linspace(0, model.horizon, intervals + 1))
         controller = fg.Controller(model.problem, model.horizon, model.tau, grid=grid, **settings)
         return fg.closed_loop(controller, self.plant, 4)
 
@@ -51,27 +59,27 @@ def warm() -> None:
 
 
 def payoff() -> None:
-    bench, budgets = Bench(heat), (1000, 1500, 2000, 3000, 3500, 4000, 8000, 16000)
+    bench, budgets = Bench(heat), (600, 800, 1000, 1300, 1600, 2000, 3000, 4000, 8000)
     series = {
-        f"uniform, {bench.meshes[level].num_vertices()} vertices": [
+        f"uniform dG(0), {bench.meshes[level].num_vertices()} vertices": [
             bench.run(level, steps, refine="none") for steps in counts
         ]
-        for level, counts in (
-            (3, (40, 80, 160, 320, 640)),
-            (4, (40, 80, 160, 200, 220, 240, 320)),
-            (5, (80, 160, 200)),
-        )
+        for level, counts in ((3, (40, 160, 640)), (4, (40, 80, 160, 200, 220, 240)))
     }
     uniform = [run for runs in series.values() for run in runs]
-    series["FullCost"] = [
-        bench.run(1, 4, goal=fg.FullCost(), max_dofs=n, sample_time=0.01)
-        for n in (*budgets[2:], 32000)
+    series["uniform dG(1), 1601 vertices"] = [
+        bench.run(4, steps, refine="none", time_degree=1) for steps in (40, 80, 160, 240)
     ]
-    series["TruncatedCost"] = [bench.run(1, 4, max_dofs=n, sample_time=0.01) for n in budgets]
-    series["TruncatedCost, no sample_time"] = [bench.run(1, 4, max_dofs=n) for n in budgets]
+    series["graded by hand"] = [bench.graded(level) for level in (2, 3, 4, 5)]
+    for name, settings, sizes in (
+        ("FullCost", {"goal": fg.FullCost(), "sample_time": 0.01}, budgets[4:]),
+        ("TruncatedCost", {"sample_time": 0.01}, budgets),
+        ("TruncatedCost, no sample_time", {}, budgets[2:]),
+    ):
+        series[name] = [bench.run(1, 4, max_dofs=n, **settings) for n in sizes]
 
     def cheapest(runs: list[fg.Run]) -> fg.Run:
-        return min((run for run in runs if run.cost <= TARGET), key=seconds)
+        return min(runs, key=lambda run: (max(run.cost, TARGET), seconds(run)))
 
     def described(run: fg.Run) -> str:
         step = run.steps[0]
@@ -79,10 +87,10 @@ def payoff() -> None:
         return f"{seconds(run):.2f} s for {run.cost:.4f} ({size})"
 
     rival = cheapest(uniform)
-    for name in list(series)[-2:]:
+    for name in list(series)[2:]:
         best = cheapest(series[name])
         detail = f"{described(best)}; {described(rival)}"
-        report(f"{name} / uniform", seconds(best) / seconds(rival), "<=", 0.2, detail)
+        report(f"{name} / uniform", seconds(best) / seconds(rival), "<=", 1 / 15, detail)
     figure = fg.plots.costs(series, against="seconds")
     figure.axes[0].axhline(TARGET, color="grey", linestyle=":")
     figure.axes[0].set_ylim(0.7, 0.84)
