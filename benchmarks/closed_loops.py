@@ -59,22 +59,22 @@ def warm() -> None:
 
 
 def payoff() -> None:
-    bench, budgets = Bench(heat), (600, 800, 1000, 1300, 1600, 2000, 3000, 4000, 8000)
+    bench, budgets = Bench(heat), (1000, 1300, 1600, 2000, 3000, 4000)
     series = {
         f"uniform dG(0), {bench.meshes[level].num_vertices()} vertices": [
             bench.run(level, steps, refine="none") for steps in counts
         ]
-        for level, counts in ((3, (40, 160, 640)), (4, (40, 80, 160, 200, 220, 240)))
+        for level, counts in ((3, (40, 160, 320)), (4, (40, 120, 200, 220)))
     }
     uniform = [run for runs in series.values() for run in runs]
     series["uniform dG(1), 1601 vertices"] = [
-        bench.run(4, steps, refine="none", time_degree=1) for steps in (40, 80, 160, 240)
+        bench.run(4, steps, refine="none", time_degree=1) for steps in (20, 80, 160)
     ]
     series["graded by hand"] = [bench.graded(level) for level in (2, 3, 4, 5)]
     for name, settings, sizes in (
-        ("FullCost", {"goal": fg.FullCost(), "sample_time": 0.01}, budgets[4:]),
+        ("FullCost", {"goal": fg.FullCost(), "sample_time": 0.01}, budgets[3:]),
         ("TruncatedCost", {"sample_time": 0.01}, budgets),
-        ("TruncatedCost, no sample_time", {}, budgets[2:]),
+        ("TruncatedCost, no sample_time", {}, budgets[3:]),
     ):
         series[name] = [bench.run(1, 4, max_dofs=n, **settings) for n in sizes]
 

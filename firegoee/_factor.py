@@ -1,4 +1,4 @@
-"""The factorisation of a sparse matrix on one rank."""
+"""Factors and products of a sparse matrix on one rank."""
 
 from collections.abc import Callable
 from contextlib import suppress

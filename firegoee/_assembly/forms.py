@@ -11,7 +11,8 @@ from scipy import sparse
 
 from firegoee import _checks
 from firegoee._assembly.coefficients import Coefficients
-from firegoee._assembly.kernels import Kernel, Launches, compile_form
+from firegoee._assembly.kernels import Kernel, compile_form
+from firegoee._assembly.launches import Launches
 from firegoee._assembly.patterns import Pattern
 from firegoee._assembly.space import Numbering, Space, SpacePatch
 from firegoee._factor import product

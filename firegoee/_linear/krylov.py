@@ -1,4 +1,4 @@
-"""Solving with L'': FGMRES on the tape's Hessian action, with a direct solver as fall-back."""
+"""Solving with L'': FGMRES on the tape's Hessian action, with a choice of preconditioners."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -73,7 +73,7 @@ class LinearSolver:
         """
         is_same = self._assembled_at is self.lagrangian.point and np.array_equal(free, self.free)
         is_same = self._factored is not None and not _parallel.total(not is_same)
-        self.free, self.shift, self.is_prepared = free, shift, False
+        self.free, self.shift = free, shift
         self._scale = self.scaling.unit * free
         self._diagonal = self._as_diagonal(shift) - REDUNDANCY * self.inequalities
         if is_same and self._factored is not None:  # which keeps the ordering
@@ -81,10 +81,9 @@ class LinearSolver:
         else:
             self._release_factors()
         self._build()
-        self.is_prepared = True
 
     def _build(self) -> None:
-        self.sweep = None
+        self.sweep, self.is_prepared = None, False  # until the end, which a deadline may forestall
         if reduced := self.reduced():
             kept = reduced.condensing.kept
             reduced.prepare(self.free[kept], self._as_diagonal(self.shift)[kept])
@@ -94,6 +93,7 @@ class LinearSolver:
                 self.sweep = kind(self.lagrangian, self.free, self.unit, self._diagonal)
             except Singular:
                 self._fall_back()
+        self.is_prepared = True
 
     @property
     def is_direct(self) -> bool:
@@ -179,7 +179,7 @@ class LinearSolver:
     ) -> np.ndarray:
         """The solution, with a true scaled residual below the tolerances, or `SolverError`.
 
-        If it `may_give_up`, a sweep that fails is not replaced by the direct solver.
+        If it `may_give_up`, a sweep that fails is not replaced by the next method.
         """
         rhs = self._scale * rhs
         size = _parallel.norm(rhs)

@@ -1,4 +1,4 @@
-"""The default preconditioner: one backward and one forward sweep through the intervals.
+"""The general preconditioner: one backward and one forward sweep through the intervals.
 
 It is the block LU factorisation of L'' in time, with the Riccati operator (the Hessian of the
 cost to go) replaced by a multiple of the mass matrix. Without that term it would be block

@@ -1,6 +1,6 @@
 """One Newton step within bounds and constraints: the solution of a quadratic model on a box.
 
-The primal-dual active set method takes a few solves when it works. But it can cycle, and under
+The primal-dual active set method takes a few solves when it works. But it may cycle, and under
 state constraints it needs more solves the finer the mesh. A convex model then goes to an interior
 point method, which does neither, and whose result seeds the active set.
 """
