@@ -7,7 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 _FALSE_ALARMS = 1e-5  # per test
 _MEMORY = 0.85  # of the running mean of the innovations
@@ -63,7 +63,7 @@ def surprise(
     trend = _MEMORY * trend + (1 - _MEMORY) * standard
     lasting = trend * np.sqrt((1 + _MEMORY) / (1 - _MEMORY))
     worst = max(standard, lasting, key=lambda each: each @ each)
-    if worst @ worst < stats.chi2.isf(_FALSE_ALARMS, len(seen)):
+    if worst @ worst < special.chdtri(len(seen), _FALSE_ALARMS):
         return Surprise(trend)
     evidence, (parameters, state) = spread @ worst, (cause @ cause.T for cause in causes)
 
