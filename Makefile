@@ -10,10 +10,10 @@ demos:
 	@$(RUN) python3 demos/run_all.py
 
 test:
-	@$(RUN) --extras test python3 -m pytest -n 2 --dist loadfile
+	@$(RUN) --extras test python3 -m pytest -n 2 --dist worksteal
 
 test-all:
-	@$(RUN) --extras test python3 -m pytest -n 2 --dist loadfile -m ""
+	@$(RUN) --extras test python3 -m pytest -n 2 --dist worksteal -m ""
 
 lint:
 	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports && hadolint Dockerfile'

@@ -41,6 +41,9 @@ def child_environment(*paths):
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [CHECKOUT, *paths]))}
 
 
+# PyOP2 keeps the compiled kernels, so the work of loopy's own cache would be lost.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+
 # Containers run as root, and a machine may have fewer cores than a test has ranks.
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")

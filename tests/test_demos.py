@@ -87,6 +87,7 @@ def test_heated_part(demo):
     assert found["part"].cost == pytest.approx(part.cost, rel=0.1)
 
 
+@pytest.mark.slow
 def test_fitzhugh_nagumo(demo):
     found = demo("fitzhugh_nagumo")
     assert found["excited"] < 1e-3 * found["excited_untreated"]
@@ -96,17 +97,20 @@ def test_burgers(demo):
     assert max(demo("burgers")["misses"]) < 0.01
 
 
+@pytest.mark.slow
 def test_cooled_block(demo):
     found = demo("cooled_block")
     assert found["with_control"] < 0.3 * found["without"]
 
 
+@pytest.mark.slow
 def test_navier_stokes(demo):
     found = demo("navier_stokes")
     assert found["with_control"] < 0.05 * found["without"]
     assert assemble(found["calmed"].state[2] * dx) == pytest.approx(0, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_cahn_hilliard(demo):
     assert demo("cahn_hilliard")["gained"] == pytest.approx(0.4, abs=1e-3)
 

@@ -78,7 +78,7 @@ def effectivities(case, goal, exact, steps):
     ("name", "cells"),
     [
         ("interval", 16),
-        ("cube", 12),
+        pytest.param("cube", 12, marks=pytest.mark.slow),
         ("system", 12),
         ("actuators", 12),
         ("terminal_cost", 12),

@@ -90,6 +90,7 @@ def tracking(t, x, u):
     return (inner(x, x) + inner(u, u)) * dx
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_with_a_vector_of_unknowns():
     mesh = UnitSquareMesh(4, 4)
     X = SpatialCoordinate(mesh)

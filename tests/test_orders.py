@@ -53,7 +53,11 @@ def test_second_order_in_time():
 
 
 @pytest.mark.parametrize(
-    "name", ["quadratic", pytest.param("quadratic_dirichlet", marks=pytest.mark.slow), "stokes"]
+    "name",
+    [
+        "quadratic",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("quadratic_dirichlet", "stokes")),
+    ],
 )
 def test_fourth_order_in_space(name):
     coarse, fine = (errors(name, cells, 24) for cells in (8, 16))

@@ -44,6 +44,7 @@ def test_closed_loop_is_the_same_on_1_2_and_3_ranks(cli, arguments):
             assert run["steps"][-1][name] == pytest.approx(runs[0]["steps"][-1][name], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_on_another_number_of_ranks(cli, tmp_path):
     command = "mpc", TESTS / "data/rod.py", "--no-plots", "--resume", "--output"
     cli(*command, "whole", "--steps", 4)

@@ -183,7 +183,7 @@ DRAWS = st.builds(
 ).filter(lambda draw: draw.dimension > 1 or draw.element[0] != "CR")
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [3, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_drawn_problem_is_refused_or_solved(examples):
     @settings(max_examples=examples, phases=[Phase.generate])  # shrinking would compile for minutes
     @given(DRAWS)
@@ -197,6 +197,7 @@ def test_time_and_real_data_have_their_value_on_both_sides_of_a_facet():
     assert check(Draw(1, ("R", 0), dS(5), dS, "distributed", False, False, False, None))
 
 
+@pytest.mark.slow
 def test_the_reduced_functional_counts_overlapping_tags_as_solve_does():
     solution = check(Draw(2, ("DG", 0), ds((1, 6)), dx((1, 2)), "part", False, False, True, None))
     reduced = fg.reduced_functional(solution.problem, solution.grid)

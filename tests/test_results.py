@@ -162,6 +162,7 @@ runpy.run_module("firegoee", run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_a_run_broken_again_and_again_ends_like_an_unbroken_one(run_process, cli, tmp_path):
     command = ("mpc", DATA / "rod.py", "--steps", 5, "--json", "--no-plots")
     unbroken = json.loads(cli(*command).stdout)
