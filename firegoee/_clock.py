@@ -22,6 +22,10 @@ class Clock:
         self._last, self._longest = perf_counter(), 0.0
         self.end = None if seconds is None else self._last + _SHARE * seconds
 
+    def resume(self) -> None:
+        """The stretch since the last look was not one that could have been cut short."""
+        self._last = perf_counter()
+
     def is_late(self) -> bool:
         now = perf_counter()
         self._last, self._longest = now, max(self._longest, now - self._last)
@@ -34,6 +38,8 @@ _binding: ContextVar[Clock | None] = ContextVar("clock", default=None)
 @contextmanager
 def bound_by(clock: Clock | None) -> Iterator[None]:
     """Within this block, `check` and `tick` look at this clock; with None, at none."""
+    if clock and not _binding.get():
+        clock.resume()
     token = _binding.set(clock if clock and clock.end is not None else None)
     try:
         yield

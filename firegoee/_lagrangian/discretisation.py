@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model
@@ -57,6 +57,7 @@ class Discretisation:
         return ties.Tied(model.slab(grid.meshes[index], grid.scheme, tie), length)
 
     def _interval(self, index: int, is_last: bool) -> TimeStep:
+        _clock.tick()
         model, (start, end) = self.model, self.grid.times[index : index + 2]
         own, following = self._tied(index), None if is_last else self._tied(index + 1)
         slab, inflow, before = own.slab, None, None

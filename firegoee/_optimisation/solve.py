@@ -6,7 +6,7 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from firegoee import _parallel
+from firegoee import _clock, _parallel
 from firegoee._assembly.model import model_of
 from firegoee._errors import SolverError
 from firegoee._faces import core
@@ -68,6 +68,7 @@ def minimise(
     y = guess.on(discretisation)
     discretisation.make_admissible(y)
     lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
+    _clock.check()
     newton = Newton(lagrangian, options, is_warm=guess.has_adjoint)
     try:
         newton.run(patience)
