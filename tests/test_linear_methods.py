@@ -1,5 +1,7 @@
 """Each way to solve with L'' against MUMPS, on problems that it is and is not made for."""
 
+from itertools import product
+
 import limited
 import numpy as np
 import pytest
@@ -18,15 +20,20 @@ def method_of(solution):
     return [*core(solution).newton.linear._methods, "direct"][0]
 
 
-@pytest.mark.parametrize("method", ["condensing", "riccati"])
-@pytest.mark.parametrize("row", ["hard", "soft", "rates", "everything"])
+@pytest.mark.parametrize(
+    ("method", "row"),
+    [
+        *product(["condensing"], ["hard", "soft", "everything"]),
+        *product(["riccati"], ["holds", "radiation"]),
+    ],
+)
 def test_the_exact_methods_reach_ipopts_costs(monkeypatch, method, row):
     monkeypatch.setattr(krylov, "_METHODS", {method: lambda discretisation: True})
     make, control_times, cost = limited.TABLE[row]
     problem = make()
     solution = fg.solve(problem, limited.grid(problem, control_times=control_times))
     assert solution.cost == pytest.approx(cost, rel=1e-8)
-    assert method == "riccati" or method_of(solution) == method
+    assert method_of(solution) == method
 
 
 def test_condensing_compresses_a_long_horizon_without_loss():

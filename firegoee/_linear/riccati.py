@@ -1,6 +1,6 @@
 """The exact sweep: each interval's dense system, with the whole Riccati operator.
 
-It costs the cube of an interval's size, but knows of ties, bounds and constraints.
+It costs the cube of an interval's size, but knows of holds, rate costs and bounds.
 """
 
 from contextlib import suppress
@@ -23,10 +23,13 @@ _FLOOR = 1e-11  # of a control's curvature; keeps one that changes nothing from 
 
 
 def suits_riccati(discretisation: Discretisation) -> bool:
+    """Not with constraints: one that an interval's own controls cannot keep costs it all digits."""
     model = discretisation.model
+    if model.limits or len(model.rated):
+        return False
     sizes = np.array(_parallel.joined(slab.size for slab in discretisation.slabs), dtype=float)
     is_plain = model.is_quadratic and not model.problem.control.is_bounded
-    most = _SIZES[not (is_plain and suits_the_sweep(discretisation) and not model.limits)]
+    most = _SIZES[not (is_plain and suits_the_sweep(discretisation))]
     return bool(np.mean(sizes**3) <= most**3 and np.sum(sizes**2) <= _MOST_ENTRIES)
 
 
