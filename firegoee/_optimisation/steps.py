@@ -104,9 +104,15 @@ class BoundedStep:
                 changes = _parallel.total(int((proposed != sides).sum()))
                 if not (changes or anchor.weight):
                     return not tries
-                anchor.update(changes, may_cast=not tries)
+                anchor.update(changes, 0.0 if tries else self._curvature(step))
                 sides = proposed
         return False
+
+    def _curvature(self, step: np.ndarray) -> float:
+        """Along a step that solves the model. Over many short intervals it far exceeds one."""
+        bounds = self.bounds
+        size = _parallel.norm(step[bounds.positions] * bounds.is_control / bounds.unit)
+        return max(abs(_parallel.dot(self._gradient, step)) / size**2 if size else 0.0, 1.0)
 
     def _try(
         self, step: np.ndarray, sides: np.ndarray, weight: float, may_give_up: bool
@@ -148,12 +154,12 @@ class _Anchor:
     def __init__(self, count: int) -> None:
         self.weight, self.was_cast, self._count, self._changes = 0.0, False, count, count // 3
 
-    def update(self, changes: int, may_cast: bool) -> None:
+    def update(self, changes: int, heaviest: float) -> None:
         if self.was_cast and changes > self._changes:
-            self.weight = min(2 * max(self.weight, 1e-3), 1.0)
+            self.weight = min(2 * max(self.weight, 1e-3), heaviest)
         elif self.was_cast:
             self.weight *= 0.4 if changes else 0.01
             self.weight *= self.weight > 1e-4
-        elif may_cast and changes > max(0.6 * self._changes, 0.01 * self._count, 2):
-            self.weight, self.was_cast = 1.0, True
+        elif heaviest and changes > max(0.6 * self._changes, 0.01 * self._count, 2):
+            self.weight, self.was_cast = heaviest, True
         self._changes = changes
