@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from common import growth, in_new_process, report, timed
-from firedrake import dx
+from firedrake import Constant, dx
 
 import firegoee as fg
 
@@ -52,7 +52,7 @@ def observer() -> None:
     mesh, model = demo["observer"].mesh, demo["problem"]
     window = fg.Problem(
         model.mesh,
-        lambda t, x, u, v: model.dynamics(t, x, [0, 0, 0], v) - 1e4 * u * v * dx,
+        lambda t, x, u, v: model.dynamics(t, x, Constant([0, 0, 0]), v) - 1e4 * u * v * dx,
         lambda t, x, u: (x - 50) ** 2 * dx(demo["STEEL"]) + u**2 * dx,
         initial=20,
         capacity=2.4e6,
