@@ -41,8 +41,7 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
             return loop.refine(_ENOUGH, standard)
         grid, plan = loop.grid, loop.plan
     loop.belief = Belief(passes=int(plan.trusted))
-    coarser, _ = coarsen(grid, plan.sizes, strategy.directions, loop.coarsest.times, np.inf)
-    loop.cycle(_fitted(loop, coarser), plan)
+    loop.cycle(_coarser(loop, grid, plan.sizes), plan)
     return loop.refine(familiar_dofs=_FAMILIAR * grid.dofs)
 
 
@@ -57,14 +56,19 @@ def _rebalanced(loop: Loop, grid: SpaceTime, sizes: Indicators, standard: float)
         max_dofs=loop.budget.max_dofs - (added.dofs - grid.dofs),
         max_times=loop.budget.max_times - (len(added.times) - len(grid.times)),
     )
-    return _fitted(
-        loop,
-        strategy.refined(grid, sizes, budget, Aim(_MARGIN * standard, loop.budget.max_dofs)).grid
-        or grid,
-    )
+    finer = strategy.refined(grid, sizes, budget, Aim(_MARGIN * standard, loop.budget.max_dofs))
+    if fitting := _fitted(loop, finer.grid or grid) or _fitted(loop, grid):
+        return fitting
+    return _coarser(loop, grid, sizes)
 
 
-def _fitted(loop: Loop, grid: SpaceTime) -> SpaceTime:
+def _coarser(loop: Loop, grid: SpaceTime, sizes: Indicators) -> SpaceTime:
+    """By one level in time and space."""
+    coarser, _ = coarsen(grid, sizes, loop.strategy.directions, loop.coarsest.times, np.inf)
+    return _fitted(loop, coarser) or loop.coarsest
+
+
+def _fitted(loop: Loop, grid: SpaceTime) -> SpaceTime | None:
+    """With the coarsest grid's times, if the budget has room for them."""
     grid, budget = grid.with_times(loop.coarsest.times), loop.budget
-    fits = grid.dofs <= budget.max_dofs and len(grid.times) <= budget.max_times
-    return grid if fits else loop.coarsest
+    return grid if grid.dofs <= budget.max_dofs and len(grid.times) <= budget.max_times else None
