@@ -115,6 +115,7 @@ def test_cahn_hilliard(demo):
     assert demo("cahn_hilliard")["gained"] == pytest.approx(0.4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_cooling_steel(demo):
     """Neumann's solution: the shell is 2 z sqrt(diffusivity t) thick."""
     solid, liquid, diffusivity = 700 * 380 / 2.7e5, 700 * 60 / 2.7e5, 30 / (7400 * 700)
@@ -129,6 +130,7 @@ def test_drum(demo):
     assert found["run"].cost == pytest.approx(found["best"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_hyperthermia(demo):
     found = demo("hyperthermia")
     powers = np.array([step.control for step in found["run"].steps])

@@ -35,6 +35,7 @@ def test_readme(capsys):
     assert 0 < found["run"].cost < 0.1 * 7.85
 
 
+@pytest.mark.slow
 def test_tutorial():
     found = run(CHECKOUT / "docs/tutorial.md")
     coarse, fine = found["error"], found["result"].estimate
@@ -44,6 +45,7 @@ def test_tutorial():
     assert float(found["source"]) == pytest.approx(0.1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_plugins_and_command_line(tmp_path):
     page = CHECKOUT / "docs/plugins.md"
     run(page)

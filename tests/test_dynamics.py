@@ -101,6 +101,7 @@ def controls_of(solution):
 
 
 @DEGREES
+@pytest.mark.slow
 def test_navier_stokes_agrees_with_a_plain_loop(time_degree):
     problem = cavity()
     solution = fg.solve(problem, grid(problem, time_degree))
@@ -140,7 +141,8 @@ def test_an_algebraic_component_and_a_storage_agree_with_a_plain_loop(time_degre
     )
 
 
-@pytest.mark.parametrize("make", [alloy, pytest.param(cavity, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("make", [alloy, cavity])
+@pytest.mark.slow
 def test_the_reduced_functional_is_stationary_at_the_solution(make):
     problem = make()
     solution = fg.solve(problem, grid(problem, 1))

@@ -79,11 +79,11 @@ def effectivities(case, goal, exact, steps):
     [
         ("interval", 16),
         pytest.param("cube", 12, marks=pytest.mark.slow),
-        ("system", 12),
+        pytest.param("system", 12, marks=pytest.mark.slow),
         ("actuators", 12),
         ("terminal_cost", 12),
         ("bilinear", 12),
-        ("two_materials", 12),
+        pytest.param("two_materials", 12, marks=pytest.mark.slow),
         ("bounded", 12),
     ],
 )
@@ -94,6 +94,7 @@ def test_effectivity_for_the_cost(name, cells):
 
 
 @pytest.mark.parametrize("name", ["quasilinear_boundary", "moving_dirichlet"])
+@pytest.mark.slow
 def test_effectivity_for_a_goal_in_a_window(name):
     case = getattr(manufactured, name)(12)
     goal = fg.Goal(squared, 0.25, 0.75)

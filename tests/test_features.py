@@ -55,6 +55,7 @@ def assert_optimal(problem, lower=-np.inf, upper=np.inf):
         assert np.isinf(bound) or np.abs(gradient[u == bound]).max() > 1e-5
 
 
+@pytest.mark.slow
 def test_robin_radiation_advection_and_interior_facets_with_bounded_boundary_control():
     mesh = UnitSquareMesh(3, 3)
     X, n, h = SpatialCoordinate(mesh), FacetNormal(mesh), CellDiameter(mesh)
@@ -90,6 +91,7 @@ def test_bounded_actuators_with_terminal_cost():
     assert_optimal(problem, -0.5, 2)
 
 
+@pytest.mark.slow
 def test_vector_state_with_capacity_and_dirichlet_data_per_component():
     mesh = UnitIntervalMesh(6)
     (s,) = SpatialCoordinate(mesh)

@@ -76,6 +76,7 @@ def test_quadratic_elements_in_3d():
     [(400, 16, 1), (16, 64, 1), (100, 32, 0)],
     ids=["time", "space", "implicit Euler"],
 )
+@pytest.mark.slow
 def test_effectivity_with_a_storage(cells, steps, time_degree):
     assert_effective(*errors("enthalpy", cells, steps, 1, time_degree=time_degree), 0.9, 1.1)
 

@@ -21,18 +21,14 @@ def test_library_under_mpiexec(run_process, ranks):
     "arguments",
     [
         ["boundary", "--max-dofs", 1200, "--plant-refinements", 2],
-        pytest.param(
-            [TESTS.parent / "demos/heated_part.py", "--max-dofs", 1500], marks=pytest.mark.slow
-        ),
-        pytest.param(
-            [TESTS.parent / "demos/navier_stokes.py", "--max-dofs", 4000, "--plant-refinements", 0],
-            marks=pytest.mark.slow,
-        ),
-        pytest.param([TESTS / "data/limited_rod.py"], marks=pytest.mark.slow),
-        pytest.param([TESTS / "data/observed_rod.py"], marks=pytest.mark.slow),
+        [TESTS.parent / "demos/heated_part.py", "--max-dofs", 1500],
+        [TESTS.parent / "demos/navier_stokes.py", "--max-dofs", 4000, "--plant-refinements", 0],
+        [TESTS / "data/limited_rod.py"],
+        [TESTS / "data/observed_rod.py"],
     ],
     ids=["boundary", "heated part", "Navier–Stokes", "limits", "observer"],
 )
+@pytest.mark.slow
 def test_closed_loop_is_the_same_on_1_2_and_3_ranks(cli, arguments):
     runs = [
         json.loads(cli("mpc", *arguments, "--steps", 3, "--json", ranks=n).stdout)

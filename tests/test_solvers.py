@@ -125,6 +125,7 @@ def test_a_penalty_term_does_not_hide_the_other_equations():
     assert fg.solve(penalised, grid, guess=stale).cost == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_tiny_cells_neither_hide_a_residual_nor_stop_the_solver():
     problem = rod()
     grid = grid_for(problem, 2)
