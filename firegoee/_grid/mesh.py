@@ -7,9 +7,13 @@ Every mesh is a set of leaves in the binary trees that bisection grows from the 
 mesh. A cell's `key` is its root cell's number followed by one bit per bisection, left-aligned.
 Cells are sorted by key and vertices by coordinates, so equal meshes have equal arrays whatever
 their history, and they are one object.
+
+Several meshes side by side make a disjoint mesh, with each of them as a part. Whatever works on
+a mesh then works on all of them at once.
 """
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -19,6 +23,7 @@ import numpy as np
 from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._grid.nodes import Nodes
+from firegoee._grid.parts import Parts
 from firegoee._problem.meshes import Markers, check_tags
 
 PATH_BITS = 40
@@ -36,7 +41,7 @@ class Root(NamedTuple):
 
 
 class Mesh:
-    """A conforming simplex mesh. Make one with `root_mesh` or by bisection."""
+    """A conforming simplex mesh. Make one with `root_mesh`, by bisection, or `disjoint`."""
 
     def __init__(
         self,
@@ -47,7 +52,9 @@ class Mesh:
         keys: np.ndarray,
         depths: np.ndarray,
         facet_origins: np.ndarray,
+        members: Sequence["Mesh"] = (),
     ) -> None:
+        self._members = members
         self.root = root
         self.fingerprint = fingerprint
         self.points = points
@@ -62,6 +69,22 @@ class Mesh:
     def __reduce__(self) -> tuple[Any, ...]:
         arrays = self.points, self.cells, self.keys, self.depths, self.facet_origins
         return interned, (self.root, *arrays)
+
+    @property
+    def members(self) -> Sequence["Mesh"]:
+        """The meshes that are its parts."""
+        return self._members or (self,)
+
+    @cached_property
+    def parts(self) -> Parts:
+        """Of its cells."""
+        counts = [len(member.cells) for member in self.members]
+        return Parts(np.arange(len(counts)).repeat(counts), len(counts))
+
+    def node_parts(self, nodes: Nodes) -> Parts:
+        index = np.empty(nodes.count, dtype=int)
+        index[nodes.cells] = self.parts.index[:, None]
+        return Parts(index, self.parts.count)
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -176,6 +199,23 @@ def interned(
     return _meshes.setdefault(
         fingerprint, Mesh(root, fingerprint, points, cells, keys, depths, facet_origins)
     )
+
+
+def disjoint(members: Sequence[Mesh]) -> Mesh:
+    """Meshes from one root, side by side. A part's nodes keep their order."""
+    if len(members) == 1:
+        return members[0]
+    fingerprint = digest([member.fingerprint for member in members])
+    if (known := _meshes.get(fingerprint)) is not None:
+        return known
+    starts = np.cumsum([0, *(len(member.points) for member in members)])
+    rows = (
+        (m.points, m.cells + start, m.keys, m.depths, m.facet_origins)
+        for m, start in zip(members, starts, strict=False)
+    )
+    points, cells, keys, depths, origins = map(np.concatenate, zip(*rows, strict=True))
+    mesh = Mesh(members[0].root, fingerprint, points, cells, keys, depths, origins, tuple(members))
+    return _meshes.setdefault(fingerprint, mesh)
 
 
 def root_mesh(

@@ -1,5 +1,6 @@
 """Where two meshes of one domain meet: their common refinement, and point location."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from firegoee._errors import InputError
-from firegoee._grid.mesh import Mesh
+from firegoee._grid.mesh import Mesh, disjoint
 from firegoee._grid.nodes import basis
 
 ROUND_OFF = 1e-11  # in barycentric coordinates
@@ -25,11 +26,22 @@ def related(first: Mesh, second: Mesh) -> bool:
     return first.root.fingerprint == second.root.fingerprint
 
 
-def overlap(first: Mesh, second: Mesh) -> Overlap:
+def overlap(first: Mesh, second: Mesh, shift: int = 0) -> Overlap:
+    """Part i of `second` lies over part i + `shift` of `first`, if there is one."""
+    if first is second and not shift:
+        return Overlap(first.corners, *[np.arange(len(first.cells))] * 2)
     if not related(first, second):
         return _intersections(first, second)
-    keys = np.union1d(first.keys, second.keys)
-    a, b = (np.searchsorted(mesh.keys, keys, side="right") - 1 for mesh in (first, second))
+    # A key has no bits to spare for the part, but its rank among all keys has.
+    ranks = np.unique(np.append(first.keys, second.keys), return_inverse=True)[1]
+    codes = np.append(first.parts.index, second.parts.index + shift) * len(ranks) + ranks
+    shared = max(shift, 0), min(first.parts.count, second.parts.count + shift)
+    leaves = np.unique(codes)
+    leaves = leaves[slice(*np.searchsorted(leaves, np.multiply(shared, len(ranks))))]
+    a, b = (
+        np.searchsorted(each, leaves, side="right") - 1
+        for each in np.split(codes, [len(first.keys)])
+    )
     first_is_finer = first.depths[a] >= second.depths[b]
     corners = np.where(first_is_finer[:, None, None], first.corners[a], second.corners[b])
     return Overlap(corners, a, b)
@@ -151,6 +163,26 @@ def interpolate(values: np.ndarray, source: Mesh, target: Mesh, degree: int = 1)
         return values[target.nodes(degree).carriers].mean(axis=1)
     hosts, coordinates = _hosts(source, target, degree)
     return np.einsum("vi,vic->vc", basis(coordinates, own.degree), values[own.cells[hosts]])
+
+
+def interpolate_each(
+    values: Sequence[np.ndarray], sources: Sequence[Mesh], targets: Sequence[Mesh], degree: int = 1
+) -> list[np.ndarray]:
+    """`interpolate` for many pairs of meshes, of which all that are related make one pair."""
+    triples = list(zip(values, sources, targets, strict=True))
+    joint = [i for i, (_, a, b) in enumerate(triples) if a is not b and related(a, b)]
+    moved: dict[int, np.ndarray] = {}
+    if joint:
+        source, target = (disjoint([meshes[i] for i in joint]) for meshes in (sources, targets))
+        given = np.concatenate([values[i] for i in joint])
+        rows = np.empty_like(given)
+        rows[source.node_parts(source.nodes_for(given)).order] = given
+        rows = interpolate(rows, source, target, degree)
+        parts = target.node_parts(target.nodes(degree)).split()
+        moved = {i: rows[part] for i, part in zip(joint, parts, strict=True)}
+    return [
+        moved[i] if i in moved else interpolate(*triples[i], degree) for i in range(len(values))
+    ]
 
 
 def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array:
