@@ -9,7 +9,7 @@ from firegoee._mpc.planner import Planner
 from firegoee._mpc.ranges import Range, ranges
 from firegoee._mpc.simulator import Simulator
 from firegoee._observer.filter import Filter
-from firegoee._observer.sighting import Sighting, sighting
+from firegoee._observer.measurement import Measurement, measurement
 from firegoee._records import WholeStep
 
 
@@ -35,11 +35,13 @@ def mpc_step(
     whole = WholeStep.of(
         window, cost, schedule.plan, schedule.result, schedule.seconds, motion, found
     )
-    return whole.with_sighting(_observe(plant, observer, schedule.mean)) if plant.sensors else whole
+    return (
+        whole.with_measurement(_observe(plant, observer, schedule.mean)) if plant.sensors else whole
+    )
 
 
-def _observe(plant: Simulator, observer: Filter | None, control: Input | None) -> Sighting:
+def _observe(plant: Simulator, observer: Filter | None, control: Input | None) -> Measurement:
     measured, true = plant.measure()
     if observer:
         observer.update(plant.time, measured, control)
-    return sighting(plant, observer, measured, true)
+    return measurement(plant, observer, measured, true)

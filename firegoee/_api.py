@@ -11,8 +11,6 @@ from firegoee._mpc.controller import Controller
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.plant import Plant
 from firegoee._observer.observer import Observer
-from firegoee._optimisation.solution import Solution
-from firegoee._optimisation.solve import solve
 from firegoee._problem.constraints import Constraint
 from firegoee._problem.controls import Actuators, Boundary, Distributed
 from firegoee._problem.goals import FullCost, Goal, TruncatedCost
@@ -22,4 +20,6 @@ from firegoee._problem.sensors import Sensors
 from firegoee._problem.series import Series
 from firegoee._records import Run
 from firegoee._running import closed_loop, save
+from firegoee._solving.solution import Solution
+from firegoee._solving.solve import solve
 from firegoee._storage.saved import load

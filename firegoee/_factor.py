@@ -1,79 +1,112 @@
-"""Factors and products of a sparse matrix on one rank."""
+"""LU factors of sparse matrices on one rank. A factorisation that fails raises `Singular`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csgraph
-from scipy.sparse._sparsetools import csc_matvec, csr_matvec
 from scipy.sparse.linalg import splu
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]  # of a vector or columns; transposed or not
 
-DENSE = 150  # rows; up to here, sparsity costs more than it saves
+_DENSE = 64  # rows; up to here, sparsity costs more than it saves
 _SMALL = 300  # rows; below this no ordering matters
-_LARGE, _WIDE = 3000, 600  # rows, in all and across the mesh
+_LARGE, _WIDE = 3000, 600  # rows, in all and across the mesh, from which dense kernels pay
+_DENSE_ROW = 200  # entries, beyond which a row is no mesh node's
+_STABLE = 1e-10  # the relative residual that a factorisation without pivots must reach
+_EXTRA_ROOM = 40, 200, 1000  # per cent of MUMPS's estimate, for the pivots that it delays
 
 
 class Singular(ArithmeticError):
     """A matrix cannot be factorised."""
 
 
-def product(matrix: sparse.csr_array, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """`matrix @ vector`, without the checks that take SciPy longer than a small product."""
-    rows, columns = matrix.shape[::-1] if transposed else matrix.shape
-    if vector.shape != (columns,) or type(matrix) is not sparse.csr_array:
-        return (matrix.T if transposed else matrix) @ vector
-    result, multiply = np.zeros(rows), csc_matvec if transposed else csr_matvec
-    multiply(rows, columns, matrix.indptr, matrix.indices, matrix.data, vector, result)
-    return result
+class Compressed(NamedTuple):
+    """A matrix in compressed rows, for where SciPy's constructor would cost more than the work."""
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Compressed":
+        matrix.sort_indices()
+        return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
+
+    def as_sparse(self) -> sparse.csr_array:
+        return sparse.csr_array(self[:3], shape=self.shape)
+
+    def dense(self) -> np.ndarray:
+        matrix = np.zeros(self.shape)
+        matrix[np.arange(self.shape[0]).repeat(np.diff(self.indptr)), self.indices] = self.data
+        return matrix
+
+    def for_products(self) -> np.ndarray | sparse.csr_array:
+        return self.dense() if self.shape[0] * self.shape[1] <= 2 * _DENSE**2 else self.as_sparse()
+
+    def scaled(self, of_rows: np.ndarray, of_columns: np.ndarray) -> "Compressed":
+        factors = of_rows.repeat(np.diff(self.indptr)) * of_columns[self.indices]
+        return self._replace(data=factors * self.data)
+
+
+def submatrices(
+    matrix: sparse.csr_array, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]
+) -> Iterator[Compressed]:
+    """`matrix[rows[i]][:, columns[i]]` for each i, where no other of those columns has entries."""
+    if not rows:
+        return
+    chosen = matrix[np.concatenate(rows)][:, np.concatenate(columns)]
+    chosen.eliminate_zeros()
+    chosen.sort_indices()
+    top = left = 0
+    for height, width in zip(map(len, rows), map(len, columns), strict=True):
+        indptr = chosen.indptr[top : top + height + 1]
+        entries = slice(indptr[0], indptr[-1])
+        indices = chosen.indices[entries] - left
+        yield Compressed(chosen.data[entries], indices, indptr - indptr[0], (height, width))
+        top, left = top + height, left + width
 
 
 class Factor:
-    """Solves `matrix[rows, columns]` for the unknowns `columns`; the others are zero.
+    """Solves some `rows` of a system for the unknowns `columns`; the others are zero.
 
-    Row i is the pivot for column i. `unit` scales rows and columns. `method` makes the solver of
-    the scaled matrix, and is also given its rows' and its columns' units.
+    `matrix` has just those, and its row i is the pivot for its column i. `unit` has a scale for
+    each of the system's unknowns. `method` factorises the scaled matrix.
     """
 
     def __init__(
         self,
-        matrix: sparse.csr_array | np.ndarray,
+        matrix: Compressed,
+        rows: np.ndarray,
         columns: np.ndarray,
-        rows: np.ndarray | None = None,
         unit: np.ndarray | None = None,
-        method: Callable[[sparse.csr_array, np.ndarray], Solve] = lambda m, _: factorised(m),
+        method: Callable[[Compressed], Solve] | None = None,
     ) -> None:
-        self._size = matrix.shape[0]
-        self._columns, self._rows = columns, columns if rows is None else rows
-        unit = np.ones(self._size) if unit is None else unit
-        self._row_unit, self._column_unit = unit[self._rows], unit[self._columns]
-        if not isinstance(matrix, np.ndarray) and self._size <= 2 * DENSE and len(columns) <= DENSE:
-            matrix = matrix.toarray()
-        if isinstance(matrix, np.ndarray):
-            reduced = matrix.take(self._rows, 0).take(columns, 1)
-            reduced *= self._row_unit[:, None]
-            reduced *= self._column_unit
-            self._solve = dense_lu(reduced)
-        else:
-            reduced = matrix[self._rows][:, self._columns]
-            reduced.data *= self._column_unit[reduced.indices]
-            reduced.data *= np.repeat(self._row_unit, np.diff(reduced.indptr))
-            reduced.eliminate_zeros()
-            self._solve = method(reduced, np.array([self._row_unit, self._column_unit]))
+        units = (None, None) if unit is None else (unit[rows], unit[columns])
+        self._sides = (rows, units[0]), (columns, units[1])
+        self._solve = (method or factorised)(matrix if unit is None else matrix.scaled(*units))
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, free: np.ndarray) -> "Factor":
+        """Of the rows and columns with these numbers."""
+        return cls(next(submatrices(matrix, [free], [free])), free, free)
 
     def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For a vector, or for each column."""
-        sides = (self._rows, self._row_unit), (self._columns, self._column_unit)
-        (rows, row_unit), (columns, column_unit) = sides[::-1] if transposed else sides
-        if rhs.ndim > 1:
-            row_unit, column_unit = row_unit[:, None], column_unit[:, None]
-        solution = np.zeros((self._size, *rhs.shape[1:]))
-        solution[columns] = column_unit * self._solve(row_unit * rhs[rows], transposed)
+        (rows, row_unit), (columns, column_unit) = self._sides[:: -1 if transposed else 1]
+        solution = np.zeros(rhs.shape)
+        if row_unit is None:
+            solution[columns] = self._solve(rhs[rows], transposed)
+        else:
+            solution[columns] = (
+                self._solve((rhs[rows].T * row_unit).T, transposed).T * column_unit
+            ).T
         return solution
 
 
@@ -82,77 +115,81 @@ def dense_lu(matrix: np.ndarray) -> Solve:
     if not matrix.size:
         return lambda rhs, transposed: rhs
     lu, pivots, failed = dgetrf(matrix.T, overwrite_a=True)  # LAPACK goes by columns
-    if failed or not np.isfinite(lu[-1, -1]):
+    if failed or not np.isfinite(lu.sum()):
         raise Singular
     return lambda rhs, transposed: dgetrs(lu, pivots, rhs, not transposed)[0]
 
 
-def factorised(matrix: sparse.csr_array, block: int = 1) -> Solve:
+def factorised(matrix: Compressed, block: int = 1) -> Solve:
     """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least.
 
     A `block` above one says that rows and columns come in such groups, with a common sparsity.
     """
-    if not np.isfinite(matrix.data).all():
+    if matrix.shape[0] <= _DENSE:
+        return dense_lu(matrix.dense())
+    if not np.isfinite(matrix.data.sum()):
         raise Singular
-    if matrix.diagonal().all() and not _fills_heavily(matrix):
-        with suppress(PETSc.Error), np.errstate(all="ignore"):
-            solve = unpivoted(matrix, block, "lu")[0]
-            rhs = matrix @ np.cos(np.arange(matrix.shape[0]))
-            if np.linalg.norm(matrix @ solve(rhs, False) - rhs) <= 1e-10 * np.linalg.norm(rhs):
+    if not _fills_heavily(matrix):
+        with suppress(Singular), np.errstate(all="ignore"):
+            solve, product = unpivoted(matrix, block, "lu")
+            rhs = product(np.cos(np.arange(matrix.shape[0])))
+            error = product(solve(rhs, False)) - rhs
+            if error @ error <= _STABLE**2 * (rhs @ rhs):
                 return solve
     return pivoted(matrix)
 
 
-def _fills_heavily(matrix: sparse.csr_array) -> bool:
-    """As on a mesh in 3D, which a search crosses in few steps. That needs MUMPS's dense kernels."""
+def _fills_heavily(matrix: Compressed) -> bool:
+    """As on a mesh in 3D, which a search crosses in few steps."""
     if matrix.shape[0] < _LARGE:
         return False
-    sparse_rows = np.flatnonzero(np.diff(matrix.indptr) < 200)
-    graph = abs(matrix[sparse_rows][:, sparse_rows])
+    sparse_rows = np.flatnonzero(np.diff(matrix.indptr) < _DENSE_ROW)
+    graph = abs(matrix.as_sparse()[sparse_rows][:, sparse_rows])
     steps = csgraph.dijkstra(graph, indices=0, unweighted=True) if len(sparse_rows) else [0]
     return np.bincount(np.extract(np.isfinite(steps), steps).astype(int)).max() > _WIDE
 
 
-def pivoted(matrix: sparse.csr_array) -> Solve:
+def pivoted(matrix: Compressed) -> Solve:
     """MUMPS keeps a good ordering while it pivots, which SuperLU cannot."""
     if matrix.shape[0] < _SMALL:
         try:
-            superlu = splu(matrix.tocsc())
+            superlu = splu(matrix.as_sparse().tocsc())
         except RuntimeError:
             raise Singular from None
         return lambda rhs, transposed: superlu.solve(rhs, "T" if transposed else "N")
     operator = _operator(matrix)
-    for extra_room in (40, 200, 1000):  # per cent, for the pivots that it delays
+    for room in _EXTRA_ROOM:
         lu = _lu(operator)
         lu.setFactorSolverType("mumps")
         lu.setFactorSetUpSolverType()
         lu.getFactorMatrix().setMumpsIcntl(7, 6)  # an ordering that copes with dense rows
-        lu.getFactorMatrix().setMumpsIcntl(14, extra_room)
-        lu.setUp()
-        if not lu.getFailedReason():
-            return _as_function(lu)
+        lu.getFactorMatrix().setMumpsIcntl(14, room)
+        with suppress(Singular):
+            return _factorised(lu)
     raise Singular
 
 
 def unpivoted(
-    matrix: sparse.csr_array, block: int, kind: str
+    matrix: Compressed, block: int, kind: str
 ) -> tuple[Solve, Callable[[np.ndarray], np.ndarray]]:
     """PETSc's "lu" or "ilu", and product. Its solves take a third of the time of SuperLU's."""
     operator = _operator(matrix, block)
     lu = _lu(operator, kind)
     lu.setFactorOrdering("amd" if kind == "lu" else "natural")
     lu.setFactorPivot(zeropivot=np.finfo(float).tiny)
-    lu.setUp()
-    return _as_function(lu), _on_arrays(operator.mult)
+    return _factorised(lu), _on_arrays(operator.mult, matrix.shape[0])
 
 
-def _operator(matrix: sparse.csr_array, block: int = 1) -> PETSc.Mat:
-    parts = matrix.tobsr((block, block)) if block > 1 else matrix
-    parts.sort_indices()
-    arrays = parts.indptr.astype(PETSc.IntType), parts.indices.astype(PETSc.IntType), parts.data
-    if block > 1:
-        return PETSc.Mat().createBAIJ(matrix.shape, block, csr=arrays, comm=PETSc.COMM_SELF)
-    return PETSc.Mat().createAIJWithArrays(matrix.shape, arrays, comm=PETSc.COMM_SELF)
+def _operator(matrix: Compressed, block: int = 1) -> PETSc.Mat:
+    if block == 1:
+        return PETSc.Mat().createAIJWithArrays(matrix.shape, _arrays(matrix), comm=PETSc.COMM_SELF)
+    blocks = matrix.as_sparse().tobsr((block, block))
+    blocks.sort_indices()
+    return PETSc.Mat().createBAIJ(matrix.shape, block, csr=_arrays(blocks), comm=PETSc.COMM_SELF)
+
+
+def _arrays(matrix: Any) -> tuple[np.ndarray, ...]:
+    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
 
 
 def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
@@ -162,27 +199,37 @@ def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
     return lu
 
 
-@lru_cache(64)
-def _workspace(size: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
-    arrays = np.zeros((2, size))
-    return arrays, [PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in arrays]
-
-
-def _on_arrays(function: Callable[..., None]) -> Callable[[np.ndarray], np.ndarray]:
-    def call(vector: np.ndarray) -> np.ndarray:
-        arrays, vectors = _workspace(len(vector))
-        arrays[0] = vector
-        function(*vectors)
-        return arrays[1].copy()
-
-    return call
-
-
-def _as_function(lu: PETSc.PC) -> Solve:
-    ways = [_on_arrays(way) for way in (lu.apply, lu.applyTranspose)]
+def _factorised(lu: PETSc.PC) -> Solve:
+    try:
+        lu.setUp()
+    except PETSc.Error:
+        raise Singular from None
+    if lu.getFailedReason():
+        raise Singular
+    size = lu.getOperators()[0].getSize()[0]
+    ways = [_on_arrays(way, size) for way in (lu.apply, lu.applyTranspose)]
 
     def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
         way = ways[transposed]
-        return way(rhs) if rhs.ndim == 1 else np.array(list(map(way, rhs.T.copy()))).T
+        return way(rhs) if rhs.ndim == 1 else np.array(list(map(way, rhs.T))).reshape(-1, size).T
 
     return solve
+
+
+@lru_cache(64)
+def _workspace(size: int) -> tuple[Any, ...]:
+    """Two arrays, and PETSc's vectors on them."""
+    first, second = np.zeros((2, size))
+    vectors = (PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (first, second))
+    return first, second, *vectors
+
+
+def _on_arrays(function: Callable[..., None], size: int) -> Callable[[np.ndarray], np.ndarray]:
+    given, result, *vectors = _workspace(size)
+
+    def call(vector: np.ndarray) -> np.ndarray:
+        given[:] = vector
+        function(*vectors)
+        return result.copy()
+
+    return call

@@ -1,12 +1,11 @@
 """Communication between the ranks that share a grid's intervals."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import firedrake
-import numpy as np
 from mpi4py import MPI
 
 from firegoee._errors import Error
@@ -46,15 +45,6 @@ def largest(value: float) -> float:
     return time_comm().allreduce(value, op=MPI.MAX) if is_spread() else value
 
 
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    return total(float(a @ b))
-
-
-def norm(vector: np.ndarray) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return dot(vector, vector) ** 0.5
-
-
 def joined(items: Iterable[T]) -> list[T]:
     """Every rank's items, in rank order."""
     comm = time_comm()
@@ -63,37 +53,12 @@ def joined(items: Iterable[T]) -> list[T]:
     return [item for part in comm.allgather(list(items)) for item in part]
 
 
-def concatenated(vector: np.ndarray) -> np.ndarray:
-    return np.concatenate(joined([vector])) if is_spread() else vector
-
-
-def fetch(held: Mapping[int, T], wanted: Iterable[int]) -> dict[int, T]:
-    """The `wanted` entries of a mapping whose entries are spread over the ranks."""
-    comm = time_comm()
-    wanted = set(wanted)
-    found = {key: held[key] for key in wanted if key in held}
-    if comm.size > 1:
-        requests = comm.allgather(wanted - set(found))
-        replies = [{key: held[key] for key in keys if key in held} for keys in requests]
-        for reply in comm.alltoall(replies):
-            found.update(reply)
-    return found
-
-
-def relay(item: Any, target: int | None, source: int | None) -> Any:
-    """Send `item` to one rank while receiving from another; None stands for no rank."""
-    if target is None and source is None:
-        return None
-    return time_comm().sendrecv(
-        item,
-        MPI.PROC_NULL if target is None else target,
-        source=MPI.PROC_NULL if source is None else source,
-    )
-
-
 @contextmanager
 def failing_together() -> Iterator[None]:
     """Raise on every rank what the block raises on one. The block must not communicate."""
+    if not is_spread():
+        yield
+        return
     comm = time_comm()
     try:
         yield
@@ -103,6 +68,11 @@ def failing_together() -> Iterator[None]:
         else:
             comm.allgather((Error, f"Rank {comm.rank} failed: {type(error).__name__}: {error}"))
         raise
-    if comm.size > 1:
-        for kind, message in filter(None, comm.allgather(None)):
-            raise kind(message)
+    for kind, message in filter(None, comm.allgather(None)):
+        raise kind(message)
+
+
+def on_root(work: Callable[[], T]) -> T | None:
+    """What the first rank alone does, such as writing files."""
+    with failing_together():
+        return work() if is_root() else None

@@ -10,10 +10,10 @@ from firegoee import _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, plain_function
 from firegoee._faces import core
-from firegoee._mpc.integrator import Motion
+from firegoee._mpc.integrator import Substeps
 from firegoee._mpc.ranges import Range
-from firegoee._observer.filter import Knowledge
-from firegoee._observer.sighting import Parameter, Reading, Sighting
+from firegoee._observer.filter import FilterState
+from firegoee._observer.measurement import Measurement, Parameter, Reading
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,10 @@ class WholeStep(NamedTuple):
 
     step: Step
     plan: Plan
-    motion: Motion | None
-    observer: tuple[Fields, Knowledge] | None = None
+    motion: Substeps | None
+    observer: tuple[Fields, FilterState] | None = None
 
-    def with_sighting(self, seen: Sighting) -> "WholeStep":
+    def with_measurement(self, seen: Measurement) -> "WholeStep":
         step = replace(
             self.step,
             readings=seen.readings,
@@ -125,7 +125,7 @@ class WholeStep(NamedTuple):
         plan: Plan,
         result: Adaptation | None,
         seconds: float,
-        motion: Motion | None = None,
+        motion: Substeps | None = None,
         ranges: dict[str, Range] | None = None,
     ) -> "WholeStep":
         estimate = None

@@ -55,7 +55,7 @@ def test_intervals_are_balanced_by_unknowns_and_no_rank_holds_every_mesh():
 
 
 def test_interior_point_fall_back(monkeypatch):
-    monkeypatch.setattr("firegoee._optimisation.steps._MAX_CHANGES", 0)
+    monkeypatch.setattr("firegoee._optimisation.qp._MAX_CHANGES", 0)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
     assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
 

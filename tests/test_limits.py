@@ -124,7 +124,7 @@ def test_taylor_orders_with_everything_at_once():
     )
     discretisation = core(fg.solve(problem, grid)).discretisation
     y, direction = np.random.default_rng(1).random((2, discretisation.size))
-    taped = TapedFunctional(discretisation, discretisation.intervals, y)
+    taped = TapedFunctional(discretisation, discretisation.lagrangian, y)
     orders = pyadjoint.taylor_to_dict(taped.reduced, taped.variables(y), taped.variables(direction))
     assert orders["R1"]["Rate"] == pytest.approx([2] * 3, abs=0.1)
     assert orders["R2"]["Rate"] == pytest.approx([3] * 3, abs=0.1)

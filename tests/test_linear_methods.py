@@ -10,37 +10,39 @@ from firedrake import Constant, SpatialCoordinate, UnitCubeMesh, ds, dx, grad, i
 
 import firegoee as fg
 from firegoee._faces import core
-from firegoee._linear import krylov
-from firegoee._optimisation import steps
+from firegoee._kkt import solver
+from firegoee._kkt.banded import Banded
+from firegoee._kkt.condensing import Condensing
+from firegoee._optimisation import qp
 
 DIRECT = {"pc_type": "lu"}
 
 
 def method_of(solution):
-    return [*core(solution).newton.linear._methods, "direct"][0]
+    return type(core(solution).nlp.kkt.method)
 
 
 @pytest.mark.parametrize(
     ("method", "row"),
     [
-        *product(["condensing"], ["hard", "soft", "everything"]),
-        *product(["riccati"], ["holds", "radiation"]),
+        *product([Condensing], ["hard", "soft", "everything"]),
+        *product([Banded], ["holds", "radiation", "hard", "everything"]),
     ],
 )
 def test_the_exact_methods_reach_ipopts_costs(monkeypatch, method, row):
-    monkeypatch.setattr(krylov, "_METHODS", {method: lambda discretisation: True})
+    monkeypatch.setattr(solver, "choose", lambda discretisation: [method])
     make, control_times, cost = limited.TABLE[row]
     problem = make()
     solution = fg.solve(problem, limited.grid(problem, control_times=control_times))
     assert solution.cost == pytest.approx(cost, rel=1e-8)
-    assert method_of(solution) == method
+    assert method_of(solution) is method
 
 
 def test_condensing_compresses_a_long_horizon_without_loss():
     problem = limited.rod()
     grid = limited.grid(problem, 300, time_degree=1)
     solution, direct = fg.solve(problem, grid), fg.solve(problem, grid, solver_parameters=DIRECT)
-    assert method_of(solution) == "condensing"
+    assert method_of(solution) is Condensing
     assert solution.cost == pytest.approx(direct.cost, rel=1e-10)
 
 
@@ -58,7 +60,7 @@ def test_unstable_dynamics_are_not_condensed():
     problem = heated(3)
     grid = grid_for(problem, 100, 10)
     solution, direct = fg.solve(problem, grid), fg.solve(problem, grid, solver_parameters=DIRECT)
-    assert method_of(solution) == "riccati"
+    assert method_of(solution) is Banded
     assert solution.cost == pytest.approx(direct.cost, rel=1e-10)
 
 
@@ -71,7 +73,7 @@ def test_controls_that_repeat_each_other_stay_small(rate):
 
 
 def test_a_cheap_bounded_control_settles_without_interior_points(monkeypatch):
-    monkeypatch.setattr(steps, "InteriorPoint", None)
+    monkeypatch.setattr(qp, "InteriorPoint", None)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(3))
     assert solution.cost == pytest.approx(16.39073864, rel=1e-8)  # PIQP's
 

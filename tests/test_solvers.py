@@ -8,7 +8,7 @@ from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, ds, dx, gra
 from firedrake.petsc import PETSc
 
 import firegoee as fg
-from firegoee._optimisation import steps
+from firegoee._optimisation import qp
 
 
 def test_a_stalled_iteration_falls_back_to_the_direct_solver():
@@ -164,7 +164,7 @@ def test_bounded_bilinear_control(bound, cost):
 
 
 def test_interior_point_fall_back_reaches_the_reference_cost(monkeypatch):
-    monkeypatch.setattr(steps, "_MAX_CHANGES", 0)
+    monkeypatch.setattr(qp, "_MAX_CHANGES", 0)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
     assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
 

@@ -19,9 +19,8 @@ from firedrake.adjoint import Control, ReducedFunctional, Tape, set_working_tape
 
 import firegoee as fg
 from firegoee._faces import core
-from firegoee._lagrangian.blocks import SumBlock
-from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._optimisation.solution import Point, Trajectory
+from firegoee._lagrangian.tape import SumBlock, TapedFunctional
+from firegoee._solving.solution import Point, Trajectory
 
 
 @pytest.fixture
@@ -44,8 +43,8 @@ def nonlinear():
 def at_random_point(problem, grid, goal=None):
     discretisation = core(fg.solve(problem, grid)).discretisation
     y, direction = np.random.default_rng(1).random((2, discretisation.size))
-    parts = discretisation.goal_parts(goal) if goal else discretisation.intervals
-    return TapedFunctional(discretisation, parts, y), y, direction
+    functional = discretisation.goal(goal) if goal else discretisation.lagrangian
+    return TapedFunctional(discretisation, functional, y), y, direction
 
 
 @pytest.mark.parametrize("goal", [None, fg.TruncatedCost(0.5)], ids=["Lagrangian", "goal"])

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid import bisection
+from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime
 
 _CHEAP = 0.5  # coarsen where the error added per unknown saved is below this share of the mean
@@ -24,16 +24,16 @@ def coarsen(
     Meshes stay at least as fine as the grid's first, and the time points `kept_times` stay.
     `error` is the level of error that the grid is meant to have.
     """
-    price = _CHEAP * error / grid.vertices.sum()
+    threshold = _CHEAP * error / grid.vertices.sum()
     if "time" in directions:
-        grid, indicators = _merge_intervals(grid, indicators, kept_times, price)
+        grid, indicators = _merge_intervals(grid, indicators, kept_times, threshold)
     if "space" in directions:
-        grid, indicators = _merge_cells(grid, indicators, price)
+        grid, indicators = _merge_cells(grid, indicators, threshold)
     return grid, indicators
 
 
 def _merge_intervals(
-    grid: SpaceTime, indicators: Indicators, kept_times: np.ndarray, price: float
+    grid: SpaceTime, indicators: Indicators, kept_times: np.ndarray, threshold: float
 ) -> tuple[SpaceTime, Indicators]:
     removable = np.ones(len(grid.times), dtype=bool)
     removable[[i for i in map(grid.index_of, kept_times) if i is not None]] = False
@@ -44,7 +44,7 @@ def _merge_intervals(
     power = grid.scheme.order + 1  # of its length, with which an interval's error grows
     density = sizes / steps**power
     merged = np.maximum(density[:-1], density[1:]) * (steps[:-1] + steps[1:]) ** power
-    cheap = merged - sizes[:-1] - sizes[1:] < price * np.minimum(vertices[:-1], vertices[1:])
+    cheap = merged - sizes[:-1] - sizes[1:] < threshold * np.minimum(vertices[:-1], vertices[1:])
     starts, survivors, time = [], [], []
     m = 0
     while m < len(steps):
@@ -57,28 +57,28 @@ def _merge_intervals(
         return grid, indicators
     times, local = grid.times[[*starts, -1]], grid.local_meshes
     stretch = np.diff(times) / steps[survivors]
-    owned = {new: old for new, old in enumerate(survivors) if old in local}
-    coarser = grid.derived(times, {new: local[old] for new, old in owned.items()})
-    cells = {new: indicators.cells[old] * stretch[new] for new, old in owned.items()}
+    moved = {new: old for new, old in enumerate(survivors) if old in local}
+    coarser = grid.derived(times, {new: local[old] for new, old in moved.items()})
+    cells = {new: indicators.cells[old] * stretch[new] for new, old in moved.items()}
     return coarser, Indicators(
         np.array(time),
         indicators.space[survivors] * stretch,
-        _parallel.fetch(cells, coarser.local_intervals),
+        ByInterval(cells).on(coarser.local_intervals),
     )
 
 
 def _merge_cells(
-    grid: SpaceTime, indicators: Indicators, price: float
+    grid: SpaceTime, indicators: Indicators, threshold: float
 ) -> tuple[SpaceTime, Indicators]:
     base, meshes, cells = grid.base.mesh, {}, {}
     # Doubling a cell's size multiplies its error, and saves most of its vertices.
     saved_per_cell = (1 - 0.5**base.dimension) / (1, 2, 5)[base.dimension - 1]
     for i, mesh in grid.local_meshes.items():
-        cheap = (2**grid.space_order - 1) * np.abs(indicators.cells[i]) < price * saved_per_cell
+        cheap = (2**grid.space_order - 1) * np.abs(indicators.cells[i]) < threshold * saved_per_cell
         meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)
     for i, mesh in grid.shared_within_holds(meshes).items():
         cells[i] = np.add.reduceat(
             indicators.cells[i], np.searchsorted(grid.meshes[i].keys, mesh.keys)
         )
     coarser = grid.derived(grid.times, meshes)
-    return coarser, indicators._replace(cells=_parallel.fetch(cells, coarser.local_intervals))
+    return coarser, indicators._replace(cells=ByInterval(cells).on(coarser.local_intervals))

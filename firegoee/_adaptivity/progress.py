@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from firegoee import _parallel
 from firegoee._adaptivity.records import Cycle
+from firegoee._parallel import is_root
 
 
 class Reporter:
@@ -37,8 +37,6 @@ def live_progress(wanted: bool, steps: int | None = None) -> Iterator[Reporter]:
         console=console,
         transient=True,
         refresh_per_second=4,
-        disable=not (
-            wanted and (console.is_terminal or console.is_jupyter) and _parallel.is_root()
-        ),
+        disable=not (wanted and (console.is_terminal or console.is_jupyter) and is_root()),
     ) as bar:
         yield Reporter(bar, steps)

@@ -1,6 +1,6 @@
 """What the adaptive loop leaves behind."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from time import perf_counter
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._assembly.fields import Fields
-from firegoee._estimator.assessment import Assessment
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
 from firegoee._faces import Face, core
+from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime
-from firegoee._optimisation.solution import Solution
+from firegoee._reliability.assessment import Assessment
+from firegoee._solving.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 
     times: np.ndarray
     dofs: np.ndarray  # of each interval
-    fields: Mapping[int, Fields]
+    fields: ByInterval[Fields]
     indicators: Indicators
     sizes: Indicators  # what refinement goes by: the indicators' sizes, and the risks
     trusted: bool = False
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     def on(self, intervals: range) -> "Plan":
         """With these intervals, from whichever rank has them."""
         return self._replace(
-            fields=dict(sorted(_parallel.fetch(self.fields, intervals).items())),
+            fields=self.fields.on(intervals),
             indicators=self.indicators.on(intervals),
             sizes=self.sizes.on(intervals),
         )
@@ -104,8 +104,7 @@ class Outcome:
         if self.is_assessed:
             errors = core(self.assessment.estimate), self.assessment.sizes
         else:
-            cells = {i: np.zeros(len(mesh.cells)) for i, mesh in grid.local_meshes.items()}
-            nothing = Indicators.of(np.zeros(len(grid.times) - 1), cells)
+            nothing = Indicators.of(core(self.solution).discretisation)
             errors = nothing, nothing
         return Plan(grid.times, grid.interval_dofs, fields, *errors, self.trusted)
 
@@ -117,8 +116,8 @@ class Adaptation(Face[Outcome]):
     `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
     to refine), "stalled" (the same, with an estimate that is not trusted), "settled" (a warm step
     is more accurate than the last) or "none" (no refinement was asked for). `trusted` is whether
-    the estimate has earned belief. `converged` is false if a controller's deadline ended Newton's
-    method. `message` says all that in words.
+    the estimate has passed the reliability checks. `converged` is false if a controller's deadline
+    ended Newton's method. `message` says all that in words.
     """
 
     solution: Solution

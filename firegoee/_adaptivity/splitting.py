@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._grid import bisection
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._problem.goals import time_resolution
@@ -66,7 +65,7 @@ class Instants:
 
 def all_cells(grid: SpaceTime, cells: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The values of every rank's cells, zero where a cell is too small to halve, and intervals."""
-    parts = _parallel.joined(
+    parts = grid.partition.joined(
         cells[i] * (mesh.depths < bisection.MAX_DEPTH) for i, mesh in grid.local_meshes.items()
     )
     return np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._adaptivity import prediction
 from firegoee._adaptivity.alternating import Alternating, Choice
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.splitting import Budget, Instants, Refinement
 from firegoee._errors import InputError
 from firegoee._estimator.indicators import Indicators
-from firegoee._grid.spacetime import SpaceTime
+from firegoee._grid.spacetime import SpaceTime, most_dofs
 
 DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
@@ -42,7 +42,7 @@ class Strategy:
         if self.rtol and self.rtol >= 1:
             raise InputError(f"rtol is {self.rtol:g}; give a share below 1, such as 0.01 for 1%.")
         if self.max_dofs is not None:
-            most = _checks.MAX_DOFS * _parallel.time_comm().size
+            most = most_dofs()
             self.max_dofs = _checks.count(self.max_dofs, "max_dofs", most=most)
         if self.max_times is not None:
             self.max_times = _checks.count(self.max_times, "max_times", most=_checks.MAX_TIMES)

@@ -1,18 +1,18 @@
-"""The adaptive loop, begun from the previous step's plan."""
+"""The warm start: the adaptive loop, begun from the previous step's plan."""
 
 import numpy as np
 
-from firegoee._adaptivity.belief import Belief
 from firegoee._adaptivity.coarsening import coarsen
 from firegoee._adaptivity.loop import Loop
 from firegoee._adaptivity.prediction import Aim
 from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._adaptivity.stopping import AIM
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.spacetime import SpaceTime
+from firegoee._reliability.confirmation import Confirmation
 
 _ENOUGH = 0.7  # a warm step refines no further once it uses this share of the budget
-_SURPRISE = 2.0  # unless its error is this many times the last step's
-_MARGIN = 0.85  # it aims for this share of the last error
+_WORSE = 2.0  # unless its error is this many times the last step's
 _FAMILIAR = 1.5  # times the last step's unknowns may be reached in one cycle
 
 
@@ -30,17 +30,17 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
     plan = plan.on(grid.local_intervals)
     if plan.trusted and not strategy.has_tolerance:
         standard = strategy.reducible_error(grid, plan.sizes)
-        loop.belief = Belief(passes=2)
+        loop.confirmation = Confirmation(passes=2)
         loop.cycle(_rebalanced(loop, grid, plan.sizes, standard), plan)
         error = strategy.reducible_error(loop.grid, loop.plan.sizes)
-        if error > _SURPRISE * standard or loop.doubt():
-            loop.belief.passes = 0
-            if loop.can_afford(loop.grid):
+        if error > _WORSE * standard or loop.objection():
+            loop.confirmation = loop.confirmation._replace(passes=0)
+            if loop.grid.dofs <= loop.affordable_dofs:
                 loop.cycle(_rebalanced(loop, loop.grid, loop.plan.sizes, standard), loop.plan)
-        if not loop.doubt() or not loop.can_afford(loop.grid):
+        if not loop.objection() or loop.grid.dofs > loop.affordable_dofs:
             return loop.refine(_ENOUGH, standard)
         grid, plan = loop.grid, loop.plan
-    loop.belief = Belief(passes=int(plan.trusted))
+    loop.confirmation = Confirmation(passes=int(plan.trusted))
     loop.cycle(_coarser(loop, grid, plan.sizes), plan)
     return loop.refine(familiar_dofs=_FAMILIAR * grid.dofs)
 
@@ -56,7 +56,7 @@ def _rebalanced(loop: Loop, grid: SpaceTime, sizes: Indicators, standard: float)
         max_dofs=loop.budget.max_dofs - (added.dofs - grid.dofs),
         max_times=loop.budget.max_times - (len(added.times) - len(grid.times)),
     )
-    finer = strategy.refined(grid, sizes, budget, Aim(_MARGIN * standard, loop.budget.max_dofs))
+    finer = strategy.refined(grid, sizes, budget, Aim(AIM * standard, loop.budget.max_dofs))
     if fitting := _fitted(loop, finer.grid or grid) or _fitted(loop, grid):
         return fitting
     return _coarser(loop, grid, sizes)

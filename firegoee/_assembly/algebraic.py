@@ -7,12 +7,13 @@ from scipy import sparse
 
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._errors import InputError, SolverError, warn
-from firegoee._factor import Singular, pivoted
+from firegoee._factor import Compressed, Singular, pivoted
 
 if TYPE_CHECKING:
     from firegoee._assembly.model import Model
 
-_SOME_TIME = 0.618
+SOME_TIME = np.full((1, 1), 0.618)  # at which data are unlikely to vanish
+_ROUND_OFF = 1e-6  # of an equation's terms: a flow that is smaller is the solver's error
 _SINGULAR = 1e12  # amplification by an equilibrated matrix
 _MISMATCH = 5e-3, 0.1  # of a floating component's sources: worth a warning, and an error
 
@@ -20,8 +21,8 @@ _MISMATCH = 5e-3, 0.1  # of a floating component's sources: worth a warning, and
 def _short_step(model: "Model", space: ModelSpace) -> sparse.csr_array:
     """The matrix of a time step that is short enough to be regular if any is."""
     y = space.typical
-    tangent = space.tangent(y[space.x])
-    jacobian = model.dynamics.hessian(space, _SOME_TIME, y)[space.adjoint, space.x]
+    tangent = space.tangent(y[:, space.x]).matrix
+    jacobian = model.dynamics.hessian(space, SOME_TIME, y).matrix[space.adjoint, space.x]
     rates = (
         abs(jacobian)
         @ space.differential
@@ -73,7 +74,7 @@ def check_determined(model: "Model", space: ModelSpace) -> None:
     random = np.random.default_rng(0)
     nudge = sparse.diags_array(1e-15 * random.uniform(1, 2, len(free)))
     try:
-        mode = pivoted((step + nudge).tocsr())(random.normal(size=len(free)), False)
+        mode = pivoted(Compressed.of((step + nudge).tocsr()))(random.normal(size=len(free)), False)
     except Singular:
         mode = np.full(len(free), 2 * _SINGULAR)
     if np.abs(mode).max() > _SINGULAR:
@@ -87,28 +88,28 @@ def check_determined(model: "Model", space: ModelSpace) -> None:
         )
 
 
-def check_balance(model: "Model", space: ModelSpace, t: float, y: np.ndarray) -> None:
+def check_balance(model: "Model", space: ModelSpace, t: np.ndarray, y: np.ndarray) -> None:
     """A floating component's equation has a solution only if its sources add up to nothing.
 
     Interpolated Dirichlet data miss that slightly, and the extra unknown takes up the rest.
     """
     for component in model.floating:
-        own, level = np.zeros(space.size), y.copy()
-        own[space.adjoint] = space.layout.component == component
-        level[space.x][space.layout.component == component] = level[space.adjoint] = 0
-        sources = model.dynamics.gradient(space, t, level) * own
+        tests, level, total = np.zeros(space.size), y.copy(), space.parts.sum
+        tests[space.adjoint] = is_own = space.layout.component == component
+        level[:, space.x][:, is_own] = level[:, space.adjoint] = 0
+        sources = model.dynamics.gradient(space, t, level) * tests
         jacobian = model.dynamics.hessian(space, t, level)
-        net = abs(model.dynamics.gradient(space, t, y) @ own)
-        gross = np.abs(sources).sum() + np.abs(jacobian @ own) @ np.abs(level)
-        gross += 1e-6 * (abs(jacobian) @ own) @ np.abs(y)
+        net = np.abs(total(model.dynamics.gradient(space, t, y) * tests))
+        gross = total(np.abs(sources) + np.abs(jacobian.dot(tests) * level))
+        gross += _ROUND_OFF * total(jacobian.mapped(np.abs).dot(tests) * np.abs(y))
         message = (
             f"Component {component} is fixed only up to a constant, so the sources in its "
             "equation must add up to zero, as inflow and outflow do."
         )
-        if net > _MISMATCH[1] * gross:
+        if (is_off := net > _MISMATCH[1] * gross).any():
             raise SolverError(
-                f"{message} At t = {t:g} they leave {net:.3g}. Balance them, or leave part of the "
-                "boundary open."
+                f"{message} At t = {t[is_off][0]:g} they leave {net[is_off][0]:.3g}. Balance "
+                "them, or leave part of the boundary open."
             )
-        if net > _MISMATCH[0] * gross:
+        if (net > _MISMATCH[0] * gross).any():
             warn(f"{message} On this mesh they do not quite, and the rest is spread evenly.")

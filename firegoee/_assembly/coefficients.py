@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from copy import copy
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,12 +15,14 @@ from firegoee._assembly.kernels import Patch
 from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._grid.elements import nodes_of
-from firegoee._grid.link import link
+from firegoee._grid.link import Link, link
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.nodes import coordinates
 from firegoee._grid.overlap import locate, related
-from firegoee._problem.series import Lookup, Table
+from firegoee._problem.series import Lookup, Table, is_temporal
 from firegoee._problem.symbols import Time
+
+_MOMENTS = 4096  # values of a Series' argument that are remembered; UFL is slow to evaluate them
 
 
 class Piecewise:
@@ -82,10 +85,14 @@ class Piecewise:
     def _monomials(self, barycentric: np.ndarray) -> np.ndarray:
         return barycentric[..., self._powers].prod(axis=-1)
 
+    def shapes(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The values at `points[i]` of the basis functions of cell `cells[i]`."""
+        inside = simplices.barycentric(self._origins[cells], self._gradients[cells], points)
+        return self._monomials(inside) @ self._to_basis
+
     def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Values at `points[i]` of the polynomial on cell `cells[i]`."""
-        inside = simplices.barycentric(self._origins[cells], self._gradients[cells], points)
-        return self._monomials(inside) @ (self._to_basis @ self.values)[cells]
+        return self.shapes(cells, points) @ self.values[cells]
 
 
 def is_uniform(terminal: Any) -> bool:
@@ -130,6 +137,8 @@ class Coefficients:
             if isinstance(table.values, list)
         }
         self._hosts: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
+        self._carried: WeakKeyDictionary[Patch, dict[Any, np.ndarray]] = WeakKeyDictionary()
+        self._moments = lru_cache(_MOMENTS)(partial(Lookup.moment, constants=self._values))
 
     def is_current(self) -> bool:
         changed = any(not np.array_equal(self.read(t), old) for t, old in self._values.items())
@@ -148,39 +157,79 @@ class Coefficients:
         for lookup, (times, values, hold) in self._tables.items():
             moments = [lookup.moment(t, self._values) for t in (*times[:1], *times[-1:], 1.0)]
             if isinstance(values, list):
-                values = np.array([row.canonical_values() for row in self._rows[lookup]])
+                values = self._rows[lookup].canonical_values()
             arrays += [times, values, np.array([hold, *moments])]
         return arrays
 
-    def on(self, patch: Patch, terminal: Any, t: float = np.nan) -> np.ndarray:
-        """What a kernel needs of `terminal` on the patch."""
-        if isinstance(terminal, Time):
-            return np.array([t], float)
-        if isinstance(terminal, Lookup):
-            table, t = self._tables[terminal], terminal.moment(t, self._values)
-            if not isinstance(table.values, list):
-                return np.atleast_1d(table.at(t))
-            rows = self._rows[terminal]
-            return np.sum([w * self._carried(patch, rows[i]) for w, i in table.rows(t)], axis=0)
-        field = self._fields.get(terminal)
-        return self._values[terminal] if field is None else self._carried(patch, field)
+    def on(self, patch: Patch, terminal: Any, t: np.ndarray | None = None) -> np.ndarray:
+        """What a kernel needs of `terminal`. `t` has a time for each copy and part."""
+        if is_temporal(terminal):
+            assert t is not None
+            parts = patch.mesh.parts.index[patch.cells]
+            if isinstance(terminal, Time):
+                return t.take(parts, axis=1)
+            return self._looked_up(patch, terminal, t, parts)
+        if terminal not in self._fields:
+            return self._values[terminal]
+        carried = self._carried.setdefault(patch, {})
+        if terminal not in carried:
+            field = self._fields[terminal]
+            carried[terminal] = field.at(*self._within(patch, field))
+        return carried[terminal]
 
-    def _carried(self, patch: Patch, field: Piecewise) -> np.ndarray:
-        if field not in patch.carried:
-            if patch.mesh not in self._hosts:
-                self._hosts[patch.mesh] = _host_cells(field.mesh, patch.mesh)
-            corners = patch.corners.reshape(-1, *field.mesh.corners.shape[1:])
-            hosts = self._hosts[patch.mesh][patch.cells.ravel()]
-            patch.carried[field] = field.at(hosts, field.nodes @ corners)
-        return patch.carried[field]
+    def _looked_up(
+        self, patch: Patch, lookup: Lookup, t: np.ndarray, parts: np.ndarray
+    ) -> np.ndarray:
+        table = self._tables[lookup]
+        if lookup.argument is not lookup.time:
+            t = np.reshape([self._moments(lookup, each) for each in t.ravel().tolist()], t.shape)
+        before, after, share = table.rows(t)
+        if not isinstance(table.values, list):
+            rows = table.values.reshape(len(table.times), -1)
+            share = share[..., None]
+            return ((1 - share) * rows[before] + share * rows[after]).take(parts, axis=1)
+        fields, parts = self._rows[lookup], parts.ravel()
+        hosts, points = self._within(patch, fields.numbers)
+        shapes, nodes = fields.numbers.shapes(hosts, points), fields.numbers.values[hosts, :, 0]
+        used, places = np.unique([before, after], return_inverse=True)
+        rows = np.array([fields.rows[row] for row in used])
+        first, second = rows[places.reshape(2, *t.shape)[..., parts, None], nodes]
+        share = share[:, parts, None, None]
+        return shapes @ ((1 - share) * first + share * second)
+
+    def _within(self, patch: Patch, field: Piecewise) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the patch's cells: the field's cell that holds it, and its own nodes."""
+        if patch.mesh not in self._hosts:
+            self._hosts[patch.mesh] = _host_cells(field.mesh, patch.mesh)
+        corners = patch.corners.reshape(-1, *field.mesh.corners.shape[1:])
+        return self._hosts[patch.mesh][patch.cells.ravel()], field.nodes @ corners
 
 
-def _fields_of(table: Table) -> list[Piecewise]:
-    """A table never changes, so its Functions are converted once for each place of their mesh."""
+class _FieldTable:
+    """Functions in one space: their `rows` of nodal values, and each cell's node `numbers`."""
+
+    def __init__(self, functions: list[firedrake.Function], twin: Link) -> None:
+        space = functions[0].function_space()
+        numbers = space.dof_dset.scalar_lgmap.indices[space.cell_node_map().values]
+        degree, nodes = space.ufl_element().embedded_superdegree, nodes_of(space.finat_element)
+        self.numbers = Piecewise(
+            twin.mesh, twin.corners, degree, nodes, twin.by_cell(numbers)[..., None]
+        )
+        self.rows = [twin.gathered(f.dat.data_ro.reshape(-1, space.block_size)) for f in functions]
+
+    def canonical_values(self) -> np.ndarray:
+        return np.array([np.sort(row[self.numbers.values[..., 0]], axis=1) for row in self.rows])
+
+
+def _fields_of(table: Table) -> _FieldTable:
+    """A table never changes, so its Functions are read once for each place of their mesh."""
     first = table.values[0]
-    known = getattr(first, "firegoee_fields", None)
-    if known is None or known[0].mesh is not link(first.function_space().mesh().unique()).mesh:
-        known = first.firegoee_fields = list(map(Piecewise.from_function, table.values))
+    known, twin = (
+        getattr(first, "firegoee_table", None),
+        link(first.function_space().mesh().unique()),
+    )
+    if known is None or known.numbers.mesh is not twin.mesh:
+        known = first.firegoee_table = _FieldTable(table.values, twin)
     return known
 
 

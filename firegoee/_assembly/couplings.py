@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -19,6 +20,7 @@ from firegoee._grid.overlap import Overlap, overlap
 from firegoee._problem.meshes import Markers
 from firegoee._problem.polynomials import quadrature_error
 from firegoee._problem.symbols import Symbols
+from firegoee._sparse import Pattern, Scatter, Stack
 from firegoee._types import Expr
 
 
@@ -114,9 +116,11 @@ class Product:
         mesh: Mesh,
         source: Mesh,
         values: Callable[[Patch, Overlap, Any], np.ndarray],
+        shift: int = 0,
     ) -> Iterator[Moments]:
         """Run kernels on the pieces that the two meshes share."""
-        everywhere, local = overlap(mesh, source), _kernel_nodes(mesh, self.symbols.degree + 1)
+        everywhere = overlap(mesh, source, shift)
+        local = _kernel_nodes(mesh, self.symbols.degree + 1)
         for kernel in kernels:
             chosen = mesh.cell_mask(kernel.markers)[everywhere.first_cells]
             pieces = Overlap(*(part[chosen] for part in everywhere))
@@ -126,8 +130,10 @@ class Product:
             shape = len(cells), len(local), self.symbols.components, -1
             yield Moments(mesh, pieces, local, tensors.reshape(shape))
 
-    def of_basis(self, data: Coefficients, mesh: Mesh, source: Mesh) -> Iterator[Moments]:
-        return self.moments(self.against_basis, mesh, source, lambda p, _, f: data.on(p, f))
+    def of_basis(
+        self, data: Coefficients, mesh: Mesh, source: Mesh, shift: int = 0
+    ) -> Iterator[Moments]:
+        return self.moments(self.against_basis, mesh, source, lambda p, _, f: data.on(p, f), shift)
 
 
 def _kernel_nodes(mesh: Mesh, degree: int) -> np.ndarray:
@@ -139,10 +145,20 @@ class Coupling:
 
     def __init__(self, matrix: sparse.csr_array, enriched: sparse.csr_array) -> None:
         self.matrix, self.enriched, self.transposed = matrix, enriched, matrix.T
+        self.stack = Stack.of(matrix)
+        self._products: WeakKeyDictionary[Pattern, Scatter] = WeakKeyDictionary()
+
+    def times(self, right: Stack | None) -> Stack:
+        """Its product with each matrix; None stands for the identity."""
+        if right is None:
+            return self.stack
+        if right.pattern not in self._products:
+            self._products[right.pattern] = Scatter.product(self.matrix, right.pattern)
+        return self._products[right.pattern](right.values)
 
 
 def weighted_coupling(
-    product: Product, data: Coefficients, layout: Layout, source: Layout
+    product: Product, data: Coefficients, layout: Layout, source: Layout, shift: int = 0
 ) -> Coupling:
     """For a state. It is exact."""
     local = _kernel_nodes(source.mesh, source.degree)
@@ -151,16 +167,18 @@ def weighted_coupling(
         inside = local @ source.mesh.barycentric(pieces.second_cells, pieces.corners)
         return nodes.basis(inside, group.degree)
 
-    return _assembled(layout, source, product.of_basis(data, layout.mesh, source.mesh), functions)
+    return _assembled(
+        layout, source, product.of_basis(data, layout.mesh, source.mesh, shift), functions
+    )
 
 
-def moment_coupling(layout: Layout, source: Layout) -> Coupling:
+def moment_coupling(layout: Layout, source: Layout, shift: int) -> Coupling:
     """For a function that is known by its integrals against a broken layout's functions.
 
     It tests the polynomial with those integrals, and so keeps the function's total.
     """
     mesh, vertices = layout.mesh, layout.mesh.dimension + 1
-    pieces, local = overlap(mesh, source.mesh), nodes.coordinates(vertices, source.degree)
+    pieces, local = overlap(mesh, source.mesh, shift), nodes.coordinates(vertices, source.degree)
     shares = simplices.volumes(pieces.corners) / source.mesh.volumes[pieces.second_cells]
     mass = np.repeat(nodes.mass_matrix(vertices, source.degree)[:, None], layout.width, axis=1)
 

@@ -1,8 +1,9 @@
 """A form of (t, x, u, adjoint) and its derivatives, differentiated and compiled once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import finat.ufl
 import numpy as np
@@ -12,17 +13,15 @@ from scipy import sparse
 from firegoee import _checks
 from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.kernels import Kernel, compile_form
-from firegoee._assembly.launches import Launches
-from firegoee._assembly.patterns import Pattern
 from firegoee._assembly.space import Numbering, Space, SpacePatch
-from firegoee._factor import product
 from firegoee._problem.facets import along_the_boundary
 from firegoee._problem.polynomials import degree_in
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols, Variables
+from firegoee._sparse import Scatter, Stack, accumulate
 from firegoee._types import FiniteElement
 
-_SINK = np.zeros(1)  # the value of what has no unknown
+TIMELESS = np.full((1, 1), np.nan)  # the time for a form that has none
 
 
 class CompiledForm:
@@ -42,6 +41,13 @@ class CompiledForm:
             for i in form.integrals()
         )
         self.depends_on_time = any(map(is_temporal, form.coefficients()))
+        # Of each symbol: whether it is the point or the direction, and which field of it.
+        self.places = {
+            id(symbol): divmod(i, len(self.fields))
+            for i, symbol in enumerate(self.fields + self.directions)
+        }
+        # Which entries of the element matrices have been in use, and where they go.
+        self.scatters: WeakKeyDictionary[Space, tuple[np.ndarray, Scatter]] = WeakKeyDictionary()
 
     def _along_argument(
         self, form: ufl.Form, number: int, elements: Sequence[FiniteElement] = ()
@@ -100,12 +106,17 @@ class CompiledForm:
 
 
 class FrozenForm:
-    """A functional with frozen data, to evaluate on any space, at time `t` and unknowns `y`."""
+    """A functional with frozen data, to evaluate on any space.
+
+    Each row of `y` is a copy of the space, and `t` has a time for each copy and each part.
+    """
 
     def __init__(self, compiled: CompiledForm, data: Coefficients) -> None:
         self.compiled, self.data = compiled, data
         self.depends_on_time = compiled.depends_on_time
         self._variants: dict[CompiledForm, FrozenForm] = {}
+        self._constant_hessians: WeakKeyDictionary[Space, Stack] = WeakKeyDictionary()
+        self._gradients_at_zero: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
 
     def variant(self, compiled: CompiledForm) -> "FrozenForm":
         """Another form, with the same data."""
@@ -113,125 +124,139 @@ class FrozenForm:
             self._variants[compiled] = FrozenForm(compiled, self.data)
         return self._variants[compiled]
 
-    def _kept(self, space: Space) -> dict[str, Any]:
-        return space.kept.get(self) or space.kept.setdefault(self, {})
-
-    def _launches(self, name: str, space: Space, swap: bool = False) -> Launches:
-        """Of the compiled form's kernels of this name."""
-        compiled, kernels = self.compiled, getattr(self.compiled, name)
-        fields = {id(symbol): i for i, symbol in enumerate(compiled.fields + compiled.directions)}
-
-        def places(patch: SpacePatch, terminal: Any) -> np.ndarray | None:
-            if id(terminal) not in fields:
-                return None
-            vector, field = divmod(fields[id(terminal)], len(compiled.fields))
-            return patch.fields[field] + vector * (space.size + 1)
-
-        on = partial(SpacePatch, space, swap=True) if swap else space.patch
-        pairs = [(k, p) for k in kernels for p in [on(k.kind, k.markers)] if len(p.cells)]
-        if name == "hessian":
-            most = sum(p.positions.size * p.positions.shape[1] for _, p in pairs)
-            _checks.within_limit(
-                most, _checks.MAX_INDEX, "The size of an interval's element matrices"
-            )
-        return Launches(pairs, places, self.data.on)
-
     def _run(
-        self, name: str, space: Space, t: float, y: np.ndarray, direction: np.ndarray = _SINK
-    ) -> tuple[Launches, np.ndarray]:
-        kept = self._kept(space)
-        if name not in kept:
-            kept[name] = self._launches(name, space)
-        return kept[name], kept[name](np.concatenate((y, _SINK, direction, _SINK)), self.data.on, t)
+        self, kernels: list[Kernel], space: Space, t: np.ndarray, *vectors: np.ndarray
+    ) -> list[tuple[SpacePatch, np.ndarray]]:
+        """Each patch with its tensors, by copy and row. `vectors` are a point and a direction."""
+        # The extra entry is the value of what has no unknown.
+        padded = [np.concatenate([each, np.zeros((len(each), 1))], axis=1) for each in vectors]
+        patches = [(kernel, space.patch(kernel.kind, kernel.markers)) for kernel in kernels]
+        return [
+            (patch, kernel(patch, partial(self._input, patch, t, padded), len(vectors[0])))
+            for kernel, patch in patches
+            if len(patch.cells)
+        ]
 
-    def value(self, space: Space, t: float, y: np.ndarray) -> float:
-        return float(self._run("value", space, t, y)[1].sum())
+    def _input(
+        self, patch: SpacePatch, t: np.ndarray, vectors: list[np.ndarray], terminal: Any
+    ) -> np.ndarray:
+        if place := self.compiled.places.get(id(terminal)):
+            return vectors[place[0]].take(patch.fields[place[1]], axis=1)
+        return self.data.on(patch, terminal, t)
 
-    def per_cell(self, space: Space, t: float, y: np.ndarray, *direction: np.ndarray) -> np.ndarray:
-        """Each cell's part of the value; given a direction, of the derivative along it."""
-        launches, values = self._run("slope" if direction else "value", space, t, y, *direction)
-        total = np.zeros(len(space.mesh.cells))
-        for patch, tensors in launches.parts(values):
-            for cells in patch.cells.T:
-                total += np.bincount(cells, tensors.ravel(), len(total)) / patch.cells.shape[1]
+    def value(self, space: Space, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """For each copy and part."""
+        total = np.zeros((len(y), space.mesh.parts.count))
+        for patch, tensors in self._run(self.compiled.value, space, t, y):
+            total += patch.parts.sum(tensors.reshape(len(y), -1))
         return total
 
-    def is_symmetric_in_sides(self, space: Space, t: float, y: np.ndarray) -> bool:
-        both = (self._launches("value", space, swap) for swap in (False, True))
-        pairs = zip(*(on.parts(on(np.append(y, 0), self.data.on, t)) for on in both), strict=True)
-        # Cells see a facet's quadrature points alike, since both order its vertices alike.
-        return not any((abs(a - b) > 1e-8 * np.abs(a).max()).any() for (_, a), (_, b) in pairs)
+    def per_cell(
+        self, space: Space, t: np.ndarray, y: np.ndarray, *direction: np.ndarray
+    ) -> np.ndarray:
+        """Each cell's part of the value; given a direction, of the derivative along it."""
+        kernels = self.compiled.slope if direction else self.compiled.value
+        total = np.zeros((len(y), len(space.mesh.cells)))
+        for patch, tensors in self._run(kernels, space, t, y, *direction):
+            for cells in patch.cells.T:
+                total += accumulate(cells, tensors, total.shape[1]) / patch.cells.shape[1]
+        return total
 
-    def gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
-        if self.compiled.is_quadratic and not self.compiled.depends_on_time:
-            kept = self._kept(space)
-            if "offset" not in kept:
-                kept["offset"] = self._vector("gradient", space, space, t, np.zeros(space.size))
-                del kept["gradient"]
-            return product(self.hessian(space, t, y), y) + kept["offset"]
-        return self._vector("gradient", space, space, t, y)
+    def is_symmetric_in_sides(self, space: Space, t: np.ndarray, y: np.ndarray) -> bool:
+        vectors = [np.pad(y, ((0, 0), (0, 1)))]
+        for kernel in self.compiled.value:
+            patches = (
+                SpacePatch(space, kernel.kind, kernel.markers, swap) for swap in (False, True)
+            )
+            a, b = (kernel(patch, partial(self._input, patch, t, vectors)) for patch in patches)
+            # Cells see a facet's quadrature points alike, since both order its vertices alike.
+            if (abs(a - b) > 1e-8 * np.abs(a).max(initial=0)).any():
+                return False
+        return True
+
+    def gradient(self, space: Space, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        kernels = self.compiled.gradient
+        if not self.compiled.is_quadratic or self.compiled.depends_on_time:
+            return self._vector(kernels, space, space, t, y)
+        if space not in self._gradients_at_zero:
+            zero = np.zeros((1, space.size))
+            self._gradients_at_zero[space] = self._vector(kernels, space, space, t, zero)
+        return self.hessian(space, t, y).dot(y) + self._gradients_at_zero[space]
 
     def _vector(
-        self, name: str, space: Space, tests: Numbering, t: float, *vectors: np.ndarray
+        self,
+        kernels: list[Kernel],
+        space: Space,
+        tests: Numbering,
+        t: np.ndarray,
+        *vectors: np.ndarray,
     ) -> np.ndarray:
-        launches, values = self._run(name, space, t, *vectors)
-        kept, key = self._kept(space), "positions of " + name
-        if key not in kept:
-            kept[key] = np.concatenate(
-                [np.zeros(0, np.int32)]
-                + [
-                    (patch.positions if tests is space else patch.enriched_positions(tests)).ravel()
-                    for patch, _ in launches.parts(values)
-                ]
-            )
-        return np.bincount(kept[key], values, tests.size + 1)[:-1].astype(float, copy=False)
+        total = np.zeros((len(vectors[0]), tests.size))
+        for patch, tensors in self._run(kernels, space, t, *vectors):
+            positions = patch.positions if tests is space else patch.enriched_positions(tests)
+            total += accumulate(positions.ravel(), tensors, tests.size + 1)[:, :-1]
+        return total
 
-    def hessian(self, space: Space, t: float, y: np.ndarray) -> sparse.csr_array:
-        kept = self._kept(space)
-        if "matrix" in kept:
-            return kept["matrix"]
-        launches, values = self._run("hessian", space, t, y)
-        parts = launches.parts(values)
-        used = _in_use(parts)
-        if self.compiled.has_constant_hessian:
-            rows, columns, sources = _entries(parts, used, space.size)
-            entries = values[sources], (rows, columns)
-            kept["matrix"] = sparse.csr_array(entries, shape=(space.size,) * 2)
-            del kept["hessian"]
-            return kept["matrix"]
-        known, pattern = space.kept.get(self.compiled, (False, None))
-        if pattern is None or (used > known).any():
-            rows, columns, sources = _entries(parts, used | known, space.size)
-            pattern = Pattern(space.size, rows, columns, sources, len(values))
-            space.kept[self.compiled] = used | known, pattern
-        return pattern.matrix(values)
+    def hessian(self, space: Space, t: np.ndarray, y: np.ndarray) -> Stack:
+        if space in self._constant_hessians:
+            return self._constant_hessians[space]
+        compiled = self.compiled
+        patches = (space.patch(kernel.kind, kernel.markers) for kernel in compiled.hessian)
+        size = sum(patch.positions.size * patch.positions.shape[1] for patch in patches)
+        _checks.within_limit(size, _checks.MAX_INDEX, "The size of an interval's element matrices")
+        if compiled.has_constant_hessian:
+            tensors = self._run(compiled.hessian, space, t, np.zeros((1, space.size)))
+            rows, columns, sources = _entries(tensors, _in_use(tensors), space.size)
+            entries = _flat(tensors, 1)[0, sources], (rows, columns)
+            matrix = sparse.csr_array(entries, shape=(space.size,) * 2)
+            return self._constant_hessians.setdefault(space, Stack.of(matrix))
+        tensors = self._run(compiled.hessian, space, t, y)
+        values, used = _flat(tensors, len(y)), _in_use(tensors)
+        known, scatter = compiled.scatters.get(space, (np.zeros_like(used), None))
+        if scatter is None or (used > known).any():
+            rows, columns, sources = _entries(tensors, used | known, space.size)
+            scatter = Scatter((space.size, space.size), rows, columns, sources, values.shape[1])
+            compiled.scatters[space] = used | known, scatter
+        return scatter(values)
 
-    def enriched_gradient(self, space: Space, t: float, y: np.ndarray) -> np.ndarray:
+    def hessian_action(
+        self, space: Space, t: np.ndarray, y: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        return self.hessian(space, t, y).dot
+
+    def enriched_gradient(self, space: Space, t: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The gradient tested with the enriched functions."""
-        return self._vector("enriched_gradient", space, space.enriched, t, y)
+        return self._vector(self.compiled.enriched_gradient, space, space.enriched, t, y)
 
-    def enriched_hessian(self, space: Space, t: float, y: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    def enriched_hessian(
+        self, space: Space, t: np.ndarray, y: np.ndarray, dy: np.ndarray
+    ) -> np.ndarray:
         """The Hessian applied to `dy`, tested with the enriched functions."""
-        return self._vector("enriched_hessian", space, space.enriched, t, y, dy)
+        return self._vector(self.compiled.enriched_hessian, space, space.enriched, t, y, dy)
 
 
 _Tensors = list[tuple[SpacePatch, np.ndarray]]
 
 
-def _in_use(parts: _Tensors) -> np.ndarray:
+def _flat(tensors: _Tensors, copies: int) -> np.ndarray:
+    pieces = [each.reshape(copies, -1) for _, each in tensors]
+    return pieces[0] if len(pieces) == 1 else np.hstack([np.zeros((copies, 0)), *pieces])
+
+
+def _in_use(tensors: _Tensors) -> np.ndarray:
     """Which entries of the element matrices are not zero throughout. Most blocks are."""
-    return np.concatenate([np.zeros(0, bool), *(each.any(axis=0).ravel() for _, each in parts)])
+    rows = (each.reshape(-1, each.shape[-1] ** 2) for _, each in tensors)
+    return np.concatenate([[], *(np.einsum("ij,ij->j", each, each) for each in rows)]) != 0
 
 
-def _entries(parts: _Tensors, used: np.ndarray, size: int) -> np.ndarray:
-    """Their rows, their columns, and their places among all the values."""
+def _entries(tensors: _Tensors, used: np.ndarray, size: int) -> np.ndarray:
+    """Their rows, their columns, and their places among one copy's values."""
     found, start = [np.zeros((3, 0), np.int32)], 0
-    for patch, tensors in parts:
-        width = tensors.shape[1]
+    for patch, each in tensors:
+        width = each.shape[-1]
         local, used = np.flatnonzero(used[: width**2]), used[width**2 :]
-        sources = np.arange(start, start + tensors.size, width**2)[:, None] + local
+        sources = np.arange(start, start := start + each[0].size, width**2)[:, None] + local
         entries = patch.positions[:, local // width], patch.positions[:, local % width], sources
         exists = np.maximum(*entries[:2]) < size
         found.append(np.array([part[exists] for part in entries], dtype=np.int32))
-        start += tensors.size
     return np.hstack(found)

@@ -1,7 +1,8 @@
 """Firedrake's element kernels, run on any batch of simplices.
 
 A kernel sees only corner coordinates and local values, so a form compiled once on the user's
-mesh serves every refinement of it. This is the one module that calls TSFC and PyOP2 directly.
+mesh serves every refinement of it. Time is an input of each row, like a field, so one call serves
+many intervals. This is the one module that calls TSFC and PyOP2 directly.
 """
 
 import math
@@ -10,7 +11,6 @@ from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import finat.ufl
 import numpy as np
@@ -22,12 +22,14 @@ from pyop2.global_kernel import compile_global_kernel
 from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from firegoee import _parallel
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.parts import Parts
+from firegoee._parallel import space_comm
 from firegoee._problem.calling import nesting_checked
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import Markers
+from firegoee._problem.series import is_temporal
 
 Values = Callable[[Any], np.ndarray]
 
@@ -45,7 +47,7 @@ class Patch:
         self.corners = mesh.corners[cells] if corners is None else np.ascontiguousarray(corners)
         # On intervals, Firedrake's facet i is vertex i, not the one opposite.
         self.facet_numbers = (1 - facets if mesh.dimension == 1 else facets).astype(np.uint32)
-        self.carried: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()
+        self.parts = Parts(mesh.parts.index[cells[:, 0]], mesh.parts.count)
 
 
 class _Generated(NamedTuple):
@@ -61,10 +63,11 @@ def _firedrake_version() -> str:
 
 def _cache_key(form: ufl.Form) -> tuple[Any, ...]:
     shapes = tuple(constant.ufl_shape for constant in extract_firedrake_constants(form))
-    return "firegoee kernel 2", _firedrake_version(), form.signature(), shapes
+    temporal = tuple(map(is_temporal, form.coefficients()))
+    return "firegoee kernel 3", _firedrake_version(), form.signature(), shapes, temporal
 
 
-@memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: _parallel.space_comm())
+@memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: space_comm())
 def _generate(form: ufl.Form) -> list[_Generated]:
     generated = []
     try:
@@ -94,10 +97,11 @@ def _generate(form: ufl.Form) -> list[_Generated]:
                 case kernel_args.CoefficientKernelArg():
                     number, part = next(coefficients)
                     inputs.append(("coefficient", number, part))
-                    element = form.coefficients()[number].ufl_element()
+                    coefficient = form.coefficients()[number]
+                    element = coefficient.ufl_element()
                     if type(element) is finat.ufl.MixedElement:
                         element = element.sub_elements[part]
-                    shared = element.family() == "Real"
+                    shared = element.family() == "Real" and not is_temporal(coefficient)
                 case _:
                     raise InputError(
                         f"Forms that need a {type(argument).__name__} are unsupported."
@@ -117,27 +121,28 @@ class Kernel:
     def __init__(self, kind: str, markers: Markers, form: ufl.Form, generated: _Generated) -> None:
         self.kind, self.markers = kind, markers
         self.shape = tuple(map(int, generated.shape))
-        self.run = compile_global_kernel(generated.loop, _parallel.space_comm())
+        self.run = compile_global_kernel(generated.loop, space_comm())
         self.inputs = [_resolved(form, *source) for source in generated.inputs]
         self._sizes = [
             (math.prod(argument.dim), isinstance(argument, op2.GlobalKernelArg))
             for argument in generated.loop.arguments[1:]
         ]
 
-    def argument(self, number: int, patch: Patch, values: Values) -> np.ndarray:
-        """An input, as the kernel reads it."""
-        source, (size, is_shared) = self.inputs[number], self._sizes[number]
-        array = getattr(patch, source) if isinstance(source, str) else values(source)
-        if is_shared and 2 * array.size == size:  # on inner facets, once for each side
-            array = np.tile(array.ravel(), 2)
-        assert array.size == size * (1 if is_shared else len(patch.cells))
-        return np.ascontiguousarray(array)
+    def __call__(self, patch: Patch, values: Values, copies: int = 1) -> np.ndarray:
+        """A tensor for each copy of each row of the patch.
 
-    def __call__(self, patch: Patch, values: Values) -> np.ndarray:
-        """One tensor per row of the patch. `values(terminal)` gives local values, row by row."""
-        arrays = [np.zeros((len(patch.cells), *self.shape))]
-        arrays += [self.argument(number, patch, values) for number in range(len(self.inputs))]
-        self.run(0, len(patch.cells), *(array.ctypes.data for array in arrays))
+        `values(terminal)` gives local values row by row: for each copy, or once for all.
+        """
+        rows = len(patch.cells)
+        arrays = [np.zeros((copies, rows, *self.shape))]
+        for source, (size, is_shared) in zip(self.inputs, self._sizes, strict=True):
+            array = getattr(patch, source) if isinstance(source, str) else values(source)
+            if is_shared:  # on inner facets, once for each side
+                array = array if array.size == size else np.tile(array.ravel(), 2)
+            elif array.size != copies * rows * size:
+                array = array.reshape(1, rows * size).repeat(copies, axis=0)
+            arrays.append(np.ascontiguousarray(array))
+        self.run(0, copies * rows, *(array.ctypes.data for array in arrays))
         return arrays[0]
 
 

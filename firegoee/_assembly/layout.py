@@ -7,6 +7,7 @@ import numpy as np
 
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate
+from firegoee._grid.parts import Parts
 from firegoee._problem.elements import by_degree
 
 
@@ -29,11 +30,14 @@ class Group:
         return self.table[self.cells[cells]]
 
     def rows(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self.span].reshape(-1, len(self.components))
+        return vector[..., self.span].reshape(*vector.shape[:-1], -1, len(self.components))
 
 
 class Layout:
-    """The groups' unknowns, and then `extras` single numbers, each a component of its own."""
+    """The groups' unknowns, and then for each part `extras` numbers, each a component of its own.
+
+    Vectors may have leading axes.
+    """
 
     def __init__(
         self,
@@ -46,7 +50,7 @@ class Layout:
         for group in groups:
             self.groups.append(Group(*group, self.size))
             self.size = self.groups[-1].span.stop
-        self.size += extras
+        self.size += extras * mesh.parts.count
         self.width = sum(len(group.components) for group in self.groups)
         self.degree = max(group.degree for group in self.groups)
 
@@ -60,8 +64,8 @@ class Layout:
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int, width: int, nodes: np.ndarray) -> "Layout":
-        """At some nodes only. Of degree zero there is one, which all cells share."""
-        cells = mesh.nodes(degree).cells if degree else np.zeros_like(mesh.cells[:, :1])
+        """At some nodes only. Of degree zero each part has one, which its cells share."""
+        cells = mesh.nodes(degree).cells if degree else mesh.parts.index[:, None]
         return cls(mesh, [(degree, list(range(width)), cells, nodes)])
 
     @cached_property
@@ -89,7 +93,19 @@ class Layout:
     def component(self) -> np.ndarray:
         """Of each unknown."""
         nodal = [np.tile(group.components, len(group.nodes)) for group in self.groups]
-        return np.concatenate([*nodal, self.width + np.arange(self.extras)])
+        extras = np.tile(self.width + np.arange(self.extras), self.mesh.parts.count)
+        return np.concatenate([*nodal, extras])
+
+    @cached_property
+    def parts(self) -> Parts:
+        """Of each unknown. A part's unknowns have the order of that mesh's own layout."""
+        of_cells, pieces = self.mesh.parts, []
+        for group in self.groups:
+            of_nodes = np.zeros(len(group.table), dtype=int)
+            of_nodes[group.cells] = of_cells.index[:, None]
+            pieces.append(of_nodes[group.nodes].repeat(len(group.components)))
+        pieces.append(np.arange(of_cells.count).repeat(self.extras))
+        return Parts(np.concatenate(pieces), of_cells.count)
 
     @cached_property
     def at_vertices(self) -> np.ndarray:
@@ -103,16 +119,22 @@ class Layout:
         """A row of components for each node of the highest degree."""
         if len(self.groups) == 1:
             return self.groups[0].rows(vector)
-        rows = np.empty((self.mesh.nodes(self.degree).count, self.width))
+        nodes = self.mesh.nodes(self.degree)
+        rows = np.empty((*vector.shape[:-1], nodes.count, self.width))
         for group in self.groups:
             values = group.rows(vector)
-            rows[:, group.components] = interpolate(values, self.mesh, self.mesh, self.degree)
+            is_lower = group.degree < self.degree
+            rows[..., group.components] = (
+                values[..., nodes.carriers, :].mean(axis=-2) if is_lower else values
+            )
         return rows
 
     def vector(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of `rows`."""
-        parts = [rows[: len(group.nodes), group.components].ravel() for group in self.groups]
-        return np.concatenate([*parts, np.zeros(self.extras)])
+        vector = np.zeros((*rows.shape[:-2], self.size))
+        for group in self.groups:
+            group.rows(vector)[:] = rows[..., : len(group.nodes), group.components]
+        return vector
 
     def interpolated(self, rows: np.ndarray, source: Mesh) -> np.ndarray:
         """The vector for rows of any degree on another mesh."""

@@ -1,8 +1,7 @@
 """A problem made ready to compute with, and everything assembled that intervals can share."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -10,15 +9,16 @@ import ufl
 from firegoee import _checks
 from firegoee._assembly import algebraic, nodal
 from firegoee._assembly.coefficients import Coefficients, Reader, present
+from firegoee._assembly.constraints import CompiledConstraint
 from firegoee._assembly.couplings import Coupling, Product, moment_coupling, weighted_coupling
 from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.layout import Layout
-from firegoee._assembly.limits import CompiledLimit
 from firegoee._assembly.modelspace import ModelSpace
-from firegoee._assembly.slab import Slab
+from firegoee._assembly.slab import Multipliers, Slab
 from firegoee._assembly.space import Space, control_regions
 from firegoee._assembly.storage import storage_form
+from firegoee._caching import Shared
 from firegoee._errors import InputError
 from firegoee._faces import core
 from firegoee._grid.link import link
@@ -28,8 +28,6 @@ from firegoee._problem import forms
 from firegoee._problem.definition import Definition
 from firegoee._problem.goals import Goal
 from firegoee._problem.problem import Problem
-
-T = TypeVar("T")
 
 
 class _Compiled:
@@ -60,12 +58,16 @@ class _Compiled:
         if control.previous is not None:
             parts = control.previous if control.shape else [control.previous]
             self.previous = [nodal.NodalExpression(part, symbols) for part in parts]
-        self.limits = [CompiledLimit(limit, symbols) for limit in problem.limits]
-        numbers = *control.rate_cost, *control.max_rate, *(each.penalty for each in problem.limits)
+        self.constraints = [CompiledConstraint(each, symbols) for each in problem.constraints]
+        numbers = (
+            *control.rate_cost,
+            *control.max_rate,
+            *(each.penalty for each in problem.constraints),
+        )
         self.sources = [
             *(each.expression for each in self.previous or ()),
-            *(limit.form for limit in problem.limits),
-            *(value for limit in problem.limits for _, value in limit.sides),
+            *(each.form for each in problem.constraints),
+            *(value for each in problem.constraints for _, value in each.sides),
             *(number for number in numbers if isinstance(number, ufl.core.expr.Expr)),
             *(term.form for term in (self.dynamics, self.cost, self.terminal_cost) if term),
             *problem.capacity.values(),
@@ -115,43 +117,40 @@ class Model:
         self.terms = dict(zip(names, (self.dynamics, self.cost, *self.terminal), strict=False))
         self.storage = FrozenForm(compiled.storage, self.data) if compiled.storage else None
         self.is_linear = compiled.dynamics.is_quadratic and not self.storage
-        self.limits = [FrozenForm(limit.form, self.data) for limit in compiled.limits]
+        self.constraints = [FrozenForm(each.form, self.data) for each in compiled.constraints]
         self.is_quadratic = self.is_linear and all(
-            term.compiled.is_quadratic for term in (*self.terms.values(), *self.limits)
+            term.compiled.is_quadratic for term in (*self.terms.values(), *self.constraints)
         )
-        self.penalties = _numbers([limit.penalty for limit in problem.limits], "penalty", np.inf)
+        self.penalties = _numbers([each.penalty for each in problem.constraints], "penalty", np.inf)
         self.rate_costs = _numbers(problem.control.rate_cost, "rate_cost", 0.0)
         self.max_rates = _numbers(problem.control.max_rate, "max_rate", np.inf)
         self.rated = np.flatnonzero(np.isfinite(self.max_rates))
-        self._shared: WeakValueDictionary[Any, Any] = WeakValueDictionary()
-
-    def shared(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
-        found = self._shared.get(key)
-        if found is None:
-            found = self._shared[key] = make()
-        return found
+        self._layouts: Shared[Layout] = Shared()
+        self._spaces: Shared[ModelSpace] = Shared()
+        self._slabs: Shared[Slab] = Shared()
+        self._couplings: Shared[Coupling] = Shared()
 
     def layout(self, mesh: Mesh) -> Layout:
         degrees, extras = self.problem.symbols.degrees, len(self.floating)
-        return self.shared(("layout", mesh.fingerprint), lambda: Layout.of(mesh, degrees, extras))
+        return self._layouts.get(mesh.fingerprint, lambda: Layout.of(mesh, degrees, extras))
 
     def space(self, mesh: Mesh) -> ModelSpace:
-        return self.shared(("space", mesh.fingerprint), lambda: ModelSpace(self, mesh))
+        return self._spaces.get(mesh.fingerprint, lambda: ModelSpace(self, mesh))
 
-    def slab(self, mesh: Mesh, scheme: Scheme, tie: str | None) -> Slab:
-        key = "slab", mesh.fingerprint, scheme.degree, tie
-        return self.shared(key, lambda: Slab(self.space(mesh), scheme, tie, len(self.rated)))
+    def slab(self, mesh: Mesh, scheme: Scheme, multipliers: Multipliers) -> Slab:
+        key = mesh.fingerprint, scheme.degree, multipliers
+        return self._slabs.get(key, lambda: Slab(self.space(mesh), scheme, multipliers))
 
-    def coupling(self, mesh: Mesh, source: Mesh) -> Coupling:
-        """Tests the content of a state on `source`."""
+    def coupling(self, mesh: Mesh, source: Mesh, shift: int = 0) -> Coupling:
+        """Tests the content of a state on `source`, whose part i lies over part i + `shift`."""
 
         def make() -> Coupling:
-            layout, own = self.layout(mesh), self.layout(source)
+            tests, trials = self.layout(mesh), self.layout(source)
             if self.storage:
-                return moment_coupling(layout, own.broken)
-            return weighted_coupling(self.compiled.stored, self.data, layout, own)
+                return moment_coupling(tests, trials.broken, shift)
+            return weighted_coupling(self.compiled.stored, self.data, tests, trials, shift)
 
-        return self.shared(("coupling", mesh.fingerprint, source.fingerprint), make)
+        return self._couplings.get((mesh.fingerprint, source.fingerprint, shift), make)
 
     def initial_state(self, state: Any) -> InitialState:
         compiled = self.compiled
@@ -220,8 +219,8 @@ def model_with(problem: Problem, read: Reader, known: Model | None) -> Model:
     model = Model(definition, _compiled[problem], read)
     for name, term in model.terms.items():
         check_sides(name, term, model)
-    for rows in model.space(link(definition.mesh).mesh).limits if model.limits else ():
-        check_sides(rows.limit.name, rows.form, model, rows.space)
+    for each in model.space(link(definition.mesh).mesh).constraints if model.constraints else ():
+        check_sides(each.definition.name, each.form, model, each.space)
     return model if definition.differential.all() else _with_floating(model)
 
 
@@ -240,8 +239,8 @@ def check_sides(name: str, term: FrozenForm, model: Model, space: Space | None =
     """Which side of a facet is "+" is an accident of numbering, so it must not matter."""
     if term.compiled.form.integrals_by_type("interior_facet"):
         space = space or model.space(link(model.problem.mesh).mesh)
-        y = np.random.default_rng(0).uniform(1, 2, space.size)
-        if not term.is_symmetric_in_sides(space, 0.618, y):
+        y = np.random.default_rng(0).uniform(1, 2, (1, space.size))
+        if not term.is_symmetric_in_sides(space, algebraic.SOME_TIME, y):
             raise InputError(
                 f'`{name}` changes under dS if the sides "+" and "-" are swapped, and which is '
                 "which is arbitrary. Write it with avg, and with jump(..., n) or two jumps. A "

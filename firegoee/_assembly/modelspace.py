@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from firegoee._assembly import nodal
+from firegoee._assembly.constraints import DiscreteConstraint
 from firegoee._assembly.couplings import Coupling, weighted_coupling
-from firegoee._assembly.limits import Rows
 from firegoee._assembly.space import Space, Support
 from firegoee._assembly.storage import Storage
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
+from firegoee._sparse import Stack
 
 if TYPE_CHECKING:
     from firegoee._assembly.model import Model
@@ -24,28 +25,28 @@ class ModelSpace(Space):
     def __init__(self, model: "Model", mesh: Mesh) -> None:
         support = Support(model.problem, mesh, model.compiled.control_regions)
         super().__init__(model.layout(mesh), support)
-        self._model = model
+        self.model = model
         self.storage = Storage(model.storage, self) if model.storage else None
         self.differential = model.differential[self.layout.component]
         self.has_moving_bounds = model.compiled.has_moving_bounds
-        self._bounds: tuple[np.ndarray, np.ndarray] | None = None
+        self._bounds: np.ndarray | None = None
 
     @cached_property
     def mass(self) -> Coupling:
         """Tests the state's content."""
-        return self._model.coupling(self.mesh, self.mesh)
+        return self.model.coupling(self.mesh, self.mesh)
 
     def content(self, x: np.ndarray) -> np.ndarray:
         """What the state stores, as couplings take it."""
         return self.storage.gradient(x)[1] if self.storage else x
 
-    def tangent(self, x: np.ndarray) -> sparse.csr_array:
+    def tangent(self, x: np.ndarray) -> Stack:
         """The derivative of the tested content."""
-        return self.mass.matrix @ self.storage.hessian(x)[1] if self.storage else self.mass.matrix
+        return self.mass.times(self.storage.hessian(x)[1] if self.storage else None)
 
     @cached_property
     def _plain(self) -> Coupling:
-        model = self._model
+        model = self.model
         if model.compiled.plain is model.compiled.stored:
             return self.mass
         return weighted_coupling(model.compiled.plain, model.data, self.layout, self.layout)
@@ -56,7 +57,7 @@ class ModelSpace(Space):
         matrix, layout = self._plain.matrix, self.layout
         if layout.extras:
             matrix = matrix + sparse.diags_array(1.0 * (layout.component >= layout.width))
-        regions = self._model.compiled.plain.weights
+        regions = self.model.compiled.plain.weights
         covered = sum(self.mesh.cell_mask(markers).astype(int) for markers in regions)
         if np.any(covered != 1) or not (matrix.diagonal() > 0).all():
             raise InputError(
@@ -69,41 +70,43 @@ class ModelSpace(Space):
     @cached_property
     def border(self) -> Coupling:
         """Gives each floating component a mean of zero, with an extra unknown as multiplier."""
-        layout, floating = self.layout, self._model.floating
-        extras = layout.size - len(floating) + np.arange(len(floating))
+        layout, floating = self.layout, self.model.floating
         rows, which = np.nonzero(layout.component[:, None] == floating)
-        constants = sparse.csr_array(
-            (np.ones(len(rows)), (rows, extras[which])), shape=(layout.size,) * 2
-        )
+        extras = layout.groups[-1].span.stop + len(floating) * layout.parts.index[rows] + which
+        constants = sparse.csr_array((np.ones(len(rows)), (rows, extras)), shape=(layout.size,) * 2)
         integrals = self._plain.matrix @ constants
         return Coupling(integrals + integrals.T, self._plain.enriched @ constants)
 
     @cached_property
     def dirichlet(self) -> nodal.Dirichlet:
-        return nodal.Dirichlet(self.layout, self._model.compiled.dirichlet, self._model.data)
+        return nodal.Dirichlet(self.layout, self.model.compiled.dirichlet, self.model.data)
 
     @cached_property
     def enriched_dirichlet(self) -> nodal.Dirichlet:
-        model = self._model
+        model = self.model
         return nodal.Dirichlet(self.layout.enriched, model.compiled.dirichlet, model.data)
 
-    def bounds(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        if self._bounds is None or self.has_moving_bounds:
-            self._bounds = nodal.bounds(self, self._model.compiled.bounds, self._model.data, t)
-        return self._bounds
+    def bounds(self, t: np.ndarray) -> np.ndarray:
+        """The control's lower and upper ones, with a row for each copy."""
+        model = self.model
+        if self.has_moving_bounds:
+            return nodal.bounds(self, model.compiled.bounds, model.data, t)
+        if self._bounds is None:
+            self._bounds = nodal.bounds(self, model.compiled.bounds, model.data, t[:1])
+        return np.broadcast_to(self._bounds, (2, len(t), self.control.layout.size))
 
     @cached_property
-    def limits(self) -> list[Rows]:
-        model = self._model
-        return [Rows(*pair, self) for pair in zip(model.compiled.limits, model.limits, strict=True)]
+    def constraints(self) -> list[DiscreteConstraint]:
+        pairs = zip(self.model.compiled.constraints, self.model.constraints, strict=True)
+        return [DiscreteConstraint(*pair, self) for pair in pairs]
 
     @cached_property
     def typical(self) -> np.ndarray:
         """A random point near the initial state and within the bounds, where forms are finite."""
-        model, random = self._model, np.random.default_rng(0)
+        model, random = self.model, np.random.default_rng(0)
         rows = model.initial_state(model.problem.initial).roughly(self.mesh)
         state = self.layout.interpolated(rows, self.mesh)
-        y = random.uniform(0.5, 1, self.size)
-        y[self.x] = state + y[self.x] * (0.1 * np.abs(state).max() or 1)
-        y[self.u] = np.clip(y[self.u], *self.bounds(0.0))
+        y = random.uniform(0.5, 1, (1, self.size))
+        y[:, self.x] = state + y[:, self.x] * (0.1 * np.abs(state).max() or 1)
+        y[:, self.u] = np.clip(y[:, self.u], *self.bounds(np.zeros((1, 1))))
         return y

@@ -1,6 +1,9 @@
-"""What is prescribed at nodes: Dirichlet data and the control's bounds."""
+"""What is prescribed at nodes: Dirichlet data and the control's bounds.
 
-from functools import cached_property
+Times `t` have a row for each copy of the mesh, and a column for each of its parts.
+"""
+
+from functools import cached_property, partial
 from math import factorial
 from typing import Any
 
@@ -17,6 +20,7 @@ from firegoee._assembly.space import Space
 from firegoee._errors import InputError
 from firegoee._grid.elements import kernel_order
 from firegoee._grid.nodes import coordinates
+from firegoee._grid.parts import Parts
 from firegoee._problem.meshes import Markers
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
@@ -41,22 +45,29 @@ class NodalExpression:
         measure = ufl.dx(domain=mesh, scheme=rule)
         return compile_form(self.expression * test / ufl.CellVolume(mesh) * measure)
 
-    def __call__(self, patch: Patch, data: Coefficients, t: float, degree: int = 1) -> np.ndarray:
-        dimension = patch.mesh.dimension
-        shape = len(patch.cells), len(coordinates(dimension + 1, degree))
+    def __call__(
+        self, patch: Patch, data: Coefficients, t: np.ndarray, degree: int = 1
+    ) -> np.ndarray:
+        """By copy, cell and node. Without a dependence on time there is one copy."""
+        dimension, copies = patch.mesh.dimension, len(t) if self.depends_on_time else 1
+        shape = copies, len(patch.cells), len(coordinates(dimension + 1, degree))
         if isinstance(self.expression, ufl.classes.ScalarValue | ufl.classes.Zero):
             return np.full(shape, float(self.expression))
         if isinstance(self.expression, ufl.classes.ConstantValue):
             return np.full(shape, data.on(patch, self.expression).item())
-
         degree = max(degree, 2)  # the estimator needs that kernel anyway
         if degree not in self._kernels:
             self._kernels[degree] = self._compiled(degree)
         order = kernel_order(dimension, degree)
-        result = np.zeros((len(patch.cells), len(order)))
+        result = np.zeros((*shape[:2], len(order)))
         for kernel in self._kernels[degree]:
-            result[:, order] += kernel(patch, lambda terminal: data.on(patch, terminal, t))
-        return result[:, : shape[1]]
+            result[..., order] += kernel(patch, partial(data.on, patch, t=t), copies)
+        return result[..., : shape[2]]
+
+
+def first_time(t: np.ndarray, parts: Parts, is_faulty: np.ndarray) -> float:
+    """The earliest at which something is wrong, for a message."""
+    return float(np.where(parts.any(is_faulty), t, np.inf).min())
 
 
 Condition = tuple[Markers, int, NodalExpression]
@@ -66,9 +77,9 @@ class Dirichlet:
     """The Dirichlet conditions on a layout's unknowns, which they mark as `fixed`."""
 
     def __init__(self, layout: Layout, conditions: list[Condition], data: Coefficients) -> None:
-        self._data, mesh = data, layout.mesh
+        self._data, self._layout, mesh = data, layout, layout.mesh
         self.fixed = np.zeros(layout.size, dtype=bool)
-        self._parts = []
+        self._pieces = []
         self.depends_on_time = any(value.depends_on_time for _, _, value in conditions)
         for markers, component, expression in conditions:
             (group,) = (group for group in layout.groups if component in group.components)
@@ -78,49 +89,73 @@ class Dirichlet:
             chosen &= positions >= 0
             self.fixed[positions[chosen]] = True
             patch = Patch(mesh, cells[:, None], facets[:, None])
-            self._parts.append((expression, patch, group.degree, chosen, positions[chosen]))
+            self._pieces.append((expression, patch, group.degree, chosen, positions[chosen]))
 
     @cached_property
     def cells(self) -> np.ndarray:
         """Those with a facet that has data."""
-        return np.unique(np.concatenate([part[1].cells[:, 0] for part in self._parts]))
+        return np.unique(np.concatenate([part[1].cells[:, 0] for part in self._pieces]))
 
-    def values(self, t: float) -> np.ndarray:
-        """The data; zero where there are none."""
-        values = np.zeros(len(self.fixed))
-        for expression, patch, degree, chosen, positions in self._parts:
-            values[positions] = expression(patch, self._data, t, degree)[chosen]
+    def values(self, t: np.ndarray) -> np.ndarray:
+        """The data, with a row for each copy; zero where there are none."""
+        values = np.zeros((len(t), len(self.fixed)))
+        for expression, patch, degree, chosen, positions in self._pieces:
+            values[:, positions] = expression(patch, self._data, t, degree)[:, chosen]
         if not np.isfinite(values).all():
-            raise InputError(f"The Dirichlet data are NaN or infinite at t = {t:g}. Correct them.")
+            when = first_time(t, self._layout.parts, ~np.isfinite(values))
+            raise InputError(
+                f"The Dirichlet data are NaN or infinite at t = {when:g}. Correct them."
+            )
         return values
 
 
-def on_control(
-    space: Space, expression: NodalExpression, data: Coefficients, t: float, name: str
+def control_values(
+    space: Space, components: list[NodalExpression], data: Coefficients, t: np.ndarray, name: str
 ) -> np.ndarray:
-    """The expression's values at the control's nodes."""
+    """The control's unknowns, with a row for each copy."""
+    columns = [_on_control(space, each, data, t, name) for each in components]
+    return np.stack(columns, axis=-1).reshape(len(t), -1)
+
+
+def _on_control(
+    space: Space, expression: NodalExpression, data: Coefficients, t: np.ndarray, name: str
+) -> np.ndarray:
+    """The expression's values at the control's nodes, with a row for each copy."""
     mesh, nodes = space.mesh, space.control.nodes
-    values = np.empty(len(mesh.points))
-    values[mesh.cells] = expression(space.patch("cell", None), data, t)
-    if not np.isfinite(values[nodes]).all():
+    local = expression(space.patch("cell", None), data, t)
+    if space.control.has_actuators:
+        values = local[:, mesh.parts.starts[:-1], 0]
+    else:
+        values = np.empty((len(local), len(mesh.points)))
+        values[:, mesh.cells] = local
+        values = values[:, nodes]
+    if not np.isfinite(values).all():
         raise InputError(f"{name} is NaN or infinite. Correct it.")
-    if space.control.has_actuators and not np.allclose(values, values[0], rtol=1e-12, atol=0):
+    if space.control.has_actuators and not is_uniform(local, mesh.parts):
         raise InputError(f"{name} varies in space. For Actuators, use numbers or Constants.")
-    return values[nodes]
+    return np.broadcast_to(values, (len(t), len(nodes)))
+
+
+def is_uniform(local: np.ndarray, parts: Parts) -> bool:
+    """Whether values by copy, cell and node are the same throughout each part."""
+    most, least = parts.max(local.max(axis=2)), -parts.max(-local.min(axis=2))
+    return not (most - least > 1e-12 * np.maximum(most, -least)).any()
 
 
 def bounds(
-    space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients, t: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper bound of each control unknown."""
-    limits = np.empty((2, len(space.control.nodes), space.control.layout.width))
-    limits[0], limits[1] = -np.inf, np.inf
-    for side, per_component in zip(limits, expressions, strict=True):
+    space: Space, expressions: list[list[NodalExpression | None]], data: Coefficients, t: np.ndarray
+) -> np.ndarray:
+    """The lower and the upper bound of each control unknown, with a row for each copy."""
+    box: np.ndarray = np.empty((2, len(t), len(space.control.nodes), space.control.layout.width))
+    box[0], box[1] = -np.inf, np.inf
+    for side, per_component in zip(box, expressions, strict=True):
         for component, bound in enumerate(per_component):
             if bound is not None:
-                side[:, component] = on_control(space, bound, data, t, "A bound on the control")
-    if (limits[0] > limits[1]).any():
+                side[..., component] = _on_control(space, bound, data, t, "A bound on the control")
+    box = box.reshape(2, len(t), -1)
+    if (box[0] > box[1]).any():
+        when = first_time(t, space.control.layout.parts, box[0] > box[1])
         raise InputError(
-            f"The control's lower bound is above its upper bound at t = {t:g}. Correct them."
+            f"The control's lower bound is above its upper bound at t = {when:g}. Correct them."
         )
-    return limits[0].ravel(), limits[1].ravel()
+    return box

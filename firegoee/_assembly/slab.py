@@ -1,160 +1,176 @@
-"""The unknowns of one interval: state and adjoint at each stage, control and multipliers."""
+"""The unknowns of intervals: state and adjoint at each stage, control and multipliers."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from firegoee._assembly.constraints import DiscreteConstraint
 from firegoee._assembly.fields import Fields
-from firegoee._assembly.limits import Rows
 from firegoee._assembly.modelspace import ModelSpace
-from firegoee._assembly.patterns import Pattern
 from firegoee._assembly.space import Sections
+from firegoee._grid.parts import Parts
 from firegoee._grid.scheme import Scheme
+from firegoee._sparse import Placement, Summation
 
-_PATTERNS = 3  # that a slab remembers
+
+class Multipliers(NamedTuple):
+    """Which ones a slab has. One for simulating has none."""
+
+    of_constraints: bool = False
+    rated: int = 0  # actuators with a rate constraint
+    of_holds: bool = False
 
 
 class Slab(Sections):
-    """`y[stages[r]]` is a vector of the `space`, and `y[end]` is the state at the right end.
+    """The unknowns of one interval for each part of a space's mesh. Vectors have a row per copy.
 
-    The multipliers are those of the `limits`, and then of the `ties` to the control before. `tie`
-    is "held" if it is the same value, "limited" if its rate is, and else "free". A slab for
-    simulating has a `tie` of None, and no multipliers.
+    `end` is the state at the right end. The multipliers are those of the path `constraints`, of
+    the rate constraints, `rates`, and of move blocking, `holds`.
     """
 
-    def __init__(self, space: ModelSpace, scheme: Scheme, tie: str | None, rated: int) -> None:
-        count, states, controls = scheme.stages, space.layout.size, space.control.layout.size
-        self.space, self.scheme, self.tie, self.end = space, scheme, tie, space.x
-        self.limits: list[tuple[Rows, slice]] = []
-        start = position = count * states + controls
-        for rows in space.limits if tie else ():
-            self.limits.append((rows, slice(position, position := position + rows.size)))
-        self.ties = slice(
-            position, position + {"held": controls, "limited": 2 * rated}.get(tie or "", 0)
+    def __init__(self, space: ModelSpace, scheme: Scheme, multipliers: Multipliers) -> None:
+        states, controls = scheme.stages * space.layout.size, space.control.layout.size
+        self.space, self.scheme, self.end = space, scheme, space.x
+        self.constraints: list[tuple[DiscreteConstraint, slice]] = []
+        start = stop = states + controls
+        for each in space.constraints if multipliers.of_constraints else ():
+            self.constraints.append((each, slice(stop, stop := stop + each.size)))
+        self.rates = slice(stop, stop := stop + 2 * multipliers.rated * space.mesh.parts.count)
+        self.inequalities = slice(start, stop)
+        self.holds = slice(stop, stop + controls * multipliers.of_holds)
+        super().__init__(states, controls, states, self.holds.stop - start)
+        self.summation = Summation((self.size, self.size))
+
+    @cached_property
+    def parts(self) -> Parts:
+        count, of_controls = self.space.mesh.parts.count, self.space.control.layout.parts.index
+        of_states = self.at_each_stage(self.space.layout.parts.index)
+        pieces = [of_states, of_controls, *(each.parts.index for each, _ in self.constraints)]
+        pieces.append(np.arange(count).repeat((self.rates.stop - self.rates.start) // count))
+        pieces += [of_controls[: self.holds.stop - self.holds.start], of_states]
+        return Parts(np.concatenate(pieces), count)
+
+    @cached_property
+    def state_parts(self) -> Parts:
+        """Of the state's unknowns at all stages."""
+        return Parts(self.parts.index[self.x], self.parts.count)
+
+    @cached_property
+    def sections(self) -> list[Sections]:
+        """Of each part's unknowns on their own."""
+        sizes = (
+            np.bincount(self.parts.index[field], minlength=self.parts.count).tolist()
+            for field in (self.x, self.u, self.adjoint, self.multipliers)
         )
-        super().__init__(count * states, controls, count * states, self.ties.stop - start)
-        self._patterns: dict[Any, tuple[Pattern, Any]] = {}
-        self.stages: list[Any] = [slice(None)]
-        if self.size > space.size:
-            positions = np.arange(self.size, dtype=np.int32)
-            pairs = zip(self.states(positions), self.adjoints(positions), strict=True)
-            self.stages = [np.concatenate([x, positions[self.u], z]) for x, z in pairs]
+        return list(map(Sections, *sizes))
 
     @cached_property
-    def at_end(self) -> np.ndarray:
-        """The positions of state and control at the right end."""
-        return np.r_[self.end, self.u]
+    def positions(self) -> list[np.ndarray]:
+        """Of each part's unknowns."""
+        return self.parts.split()
 
-    @cached_property
-    def inequalities(self) -> slice:
-        return slice(self.u.stop, self.ties.start if self.tie == "held" else self.ties.stop)
+    def placement(self, stage: int) -> Placement:
+        """Of the space's state, control and adjoint at a stage."""
+        size = self.end.stop
+        state, adjoint = stage * size, self.adjoint.start + stage * size
+        return range(state, state + size), run(self.u), range(adjoint, adjoint + size)
 
     def states(self, y: np.ndarray) -> np.ndarray:
-        """A view with a row per stage."""
-        return y[self.x].reshape(self.scheme.stages, -1)
+        """A view by stage, copy and unknown."""
+        return y[:, self.x].reshape(len(y), self.scheme.stages, -1).swapaxes(0, 1)
 
     def adjoints(self, y: np.ndarray) -> np.ndarray:
-        return y[self.adjoint].reshape(self.scheme.stages, -1)
+        return y[:, self.adjoint].reshape(len(y), self.scheme.stages, -1).swapaxes(0, 1)
 
-    def held(self, values: np.ndarray) -> np.ndarray:
-        """A state's values, repeated for each stage."""
-        return np.concatenate([values] * self.scheme.stages)
+    def at_each_stage(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values] * self.scheme.stages, axis=-1)
 
-    def at(self, y: np.ndarray, fraction: float) -> np.ndarray:
-        """The space's vector at this fraction of the interval."""
+    def stage(self, y: np.ndarray, stage: int) -> np.ndarray:
+        """The space's vectors at a stage."""
+        if self.size == self.space.size:
+            return y
+        return np.concatenate([y[:, r.start : r.stop] for r in self.placement(stage)], axis=1)
+
+    def add_at_stage(self, total: np.ndarray, stage: int, values: np.ndarray) -> None:
+        """The transpose of `stage`."""
+        space = self.space
+        for target, field in zip(
+            self.placement(stage), (space.x, space.u, space.adjoint), strict=True
+        ):
+            total[:, target.start : target.stop] += values[:, field]
+
+    def at(self, y: np.ndarray, fraction: Any) -> np.ndarray:
+        """The space's vectors at a fraction of the intervals: one for all, or one for each."""
         if self.scheme.stages == 1:
-            return y[self.stages[0]]
-        shares = self.scheme.basis(fraction)
-        return np.concatenate([shares @ self.states(y), y[self.u], shares @ self.adjoints(y)])
-
-    def lifted(self, matrix: sparse.csr_array, stage: int) -> sparse.csr_array:
-        """A matrix of the space, or of its state, as one of the slab."""
-        if matrix.shape[0] == self.size:
-            return matrix
-        positions = np.arange(self.size, dtype=np.int32)[self.stages[stage]]
-        starts = np.zeros(self.size + 1, dtype=matrix.indptr.dtype)
-        starts[positions[: matrix.shape[0]] + 1] = np.diff(matrix.indptr)
-        arrays = matrix.data, positions[matrix.indices], np.cumsum(starts, out=starts)
-        return sparse.csr_array(arrays, shape=(self.size,) * 2)
-
-    def summed(self, terms: list[tuple[float, sparse.csr_array, int | None]]) -> sparse.csr_array:
-        """Of weighted matrices of the space at a stage, or of the slab, whose patterns last."""
-        key = tuple((id(matrix.indices), stage) for _, matrix, stage in terms)
-        values = np.concatenate([weight * matrix.data for weight, matrix, _ in terms])
-        if key not in self._patterns:
-            everything, places = np.arange(self.size, dtype=np.int32), []
-            for _, matrix, stage in terms:
-                own = everything if stage is None else everything[self.stages[stage]]
-                places.append([own.repeat(np.diff(matrix.indptr)), own[matrix.indices]])
-            rows, columns = np.hstack(places)
-            pattern = Pattern(self.size, rows, columns, np.arange(len(values)), len(values))
-            if len(self._patterns) > _PATTERNS:
-                self._patterns.clear()
-            self._patterns[key] = pattern, [term[1].indices for term in terms]  # keeps their ids
-        return self._patterns[key][0].matrix(values)
-
-    def paired(self, blocks: list[tuple[float, int, int, sparse.csr_array]]) -> sparse.csr_array:
-        """The Hessian of a sum of `factor * adjoints[r] @ matrix @ states[s]`."""
-        size = self.end.stop
-        entries = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32))]
-        for factor, r, s, matrix in blocks:
-            local = matrix.tocoo()
-            rows, columns = local.row + (self.adjoint.start + r * size), local.col + s * size
-            entries += [(factor * local.data, rows, columns), (factor * local.data, columns, rows)]
-        values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.size,) * 2)
-
-    def time_derivative(self, tangents: list[sparse.csr_array]) -> sparse.csr_array:
-        factors = np.ndenumerate(self.scheme.derivative)
-        return self.paired([(factor, r, s, tangents[s]) for (r, s), factor in factors])
-
-    @cached_property
-    def bilinear(self) -> sparse.csr_array:
-        """The Hessian of the Lagrangian's terms that are no forms and always constant."""
-        space, stages = self.space, range(self.scheme.stages)
-        matrix = (
-            self.time_derivative([space.mass.matrix for _ in stages])
-            if not space.storage
-            else self.paired([])
+            return self.stage(y, 0)
+        shares = np.moveaxis(self.scheme.basis(np.atleast_2d(fraction)), -1, 0)
+        shares = self.space.layout.parts.spread(shares)
+        state, adjoint = (
+            (shares * each).sum(axis=0) for each in (self.states(y), self.adjoints(y))
         )
-        if space.layout.extras:
-            matrix += self.paired([(1.0, r, r, space.border.matrix) for r in stages])
-        return matrix
+        return np.concatenate([state, y[:, self.u], adjoint], axis=1)
 
     @cached_property
-    def component(self) -> np.ndarray:
-        """Of each of the state's unknowns."""
-        return self.held(self.space.layout.component)
+    def components(self) -> Parts:
+        """Of the state's unknowns at all stages: each component of each part."""
+        layout = self.space.layout
+        count = layout.width + layout.extras
+        index = self.at_each_stage(layout.parts.index * count + layout.component)
+        return Parts(index, count * layout.parts.count)
 
     @cached_property
     def constants(self) -> np.ndarray:
-        """A column for each component of the state and then of the adjoint, which is one there."""
-        count = self.component.max() + 1
-        columns = np.zeros((self.size, 2 * count), order="F")
-        columns[self.x, :count] = columns[self.adjoint, count:] = np.eye(count)[self.component]
-        return columns
+        """For each component of the state and then of the adjoint, a vector that is one there."""
+        component = self.at_each_stage(self.space.layout.component)
+        count = component.max() + 1
+        vectors = np.zeros((2 * count, 1, self.size))
+        vectors[:count, 0, self.x] = vectors[count:, 0, self.adjoint] = np.eye(count)[:, component]
+        return vectors
 
     @cached_property
     def free(self) -> np.ndarray:
         """The unknowns that no Dirichlet condition fixes."""
         free = np.ones(self.size, dtype=bool)
-        free[self.x] = free[self.adjoint] = ~self.held(self.space.dirichlet.fixed)
+        free[self.x] = free[self.adjoint] = ~self.at_each_stage(self.space.dirichlet.fixed)
         return free
 
     def impose_dirichlet(self, y: np.ndarray, times: np.ndarray) -> None:
+        """`times` has those of each stage."""
         dirichlet = self.space.dirichlet
-        for state, t in zip(self.states(y), times, strict=True):
-            state[dirichlet.fixed] = dirichlet.values(t)[dirichlet.fixed]
-        self.adjoints(y)[:, dirichlet.fixed] = 0
+        if dirichlet.fixed.any():
+            for state, t in zip(self.states(y), times, strict=True):
+                np.copyto(state, dirichlet.values(t), where=dirichlet.fixed)
+            self.adjoints(y)[..., dirichlet.fixed] = 0
 
-    def fields(self, y: np.ndarray) -> Fields:
-        space, control = self.space, self.space.control
-        states, adjoints = (
-            list(map(space.layout.rows, stages)) for stages in (self.states(y), self.adjoints(y))
-        )
-        inner = np.array([states[1:], adjoints[1:]]) if self.scheme.degree else None
-        return Fields(
-            space.mesh, states[0], control.rows(y[self.u]), control.simplices, adjoints[0], inner
-        )
+    def fields(self, y: np.ndarray) -> list[Fields]:
+        """Of each interval."""
+        layout, support = self.space.layout, self.space.control
+        rows = layout.rows(np.array([self.states(y), self.adjoints(y)]))
+        controls, fields = support.rows(y[:, self.u]), []
+        for copy in range(len(y)):
+            for mesh, nodes, vertices, simplices in self._members:
+                both = rows[:, :, copy, nodes]
+                inner = both[:, 1:] if self.scheme.degree else None
+                control = controls[copy, vertices]
+                fields.append(Fields(mesh, both[0, 0], control, simplices, both[1, 0], inner))
+        return fields
+
+    @cached_property
+    def _members(self) -> list[tuple[Any, ...]]:
+        """Each part's mesh, its rows of a state and of a control, and the control's cells."""
+        mesh, support = self.space.mesh, self.space.control
+        if len(mesh.members) == 1:
+            return [(mesh, slice(None), slice(None), support.simplices)]
+        nodes, vertices = (mesh.node_parts(mesh.nodes(p)) for p in (self.space.layout.degree, 1))
+        owners = Parts(vertices.index[support.simplices[:, 0]], vertices.count)
+        controls = np.arange(vertices.count)[:, None] if support.has_actuators else vertices.split()
+        simplices = [
+            support.simplices[rows] - start
+            for rows, start in zip(owners.split(), vertices.starts, strict=False)
+        ]
+        return list(zip(mesh.members, nodes.split(), controls, simplices, strict=True))
+
+
+def run(span: slice) -> range:
+    return range(span.start, span.stop)

@@ -1,8 +1,7 @@
 """The unknowns at one time on one mesh: state, control and adjoint, in one vector."""
 
+import math
 from functools import cached_property
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from ufl.algorithms import extract_coefficients
@@ -13,9 +12,22 @@ from firegoee._assembly.layout import Layout
 from firegoee._errors import InputError
 from firegoee._grid.elements import kernel_order
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.nodes import lattice
+from firegoee._grid.parts import Parts
 from firegoee._problem.definition import Definition
 from firegoee._problem.forms import region_of
 from firegoee._problem.meshes import Markers
+from firegoee._problem.symbols import Symbols
+
+_BATCH_ENTRIES = 2**22  # of element matrices: 32 MB, beside which Python's overhead is nothing
+
+
+def most_cells(symbols: Symbols) -> int:
+    """In all intervals of one batch."""
+    vertices = symbols.mesh.geometric_dimension + 1
+    states = sum(len(lattice(vertices, degree)) for degree in symbols.degrees)
+    controls = math.prod(symbols.u.ufl_shape) * (1 if symbols.has_actuators else vertices)
+    return _BATCH_ENTRIES // (2 * states + controls) ** 2
 
 
 class Support:
@@ -39,7 +51,9 @@ class Support:
                 "The forms never use the control on its subdomain. Give the control and its "
                 "measures the same tags."
             )
-        self.nodes = np.zeros(1, dtype=int) if self.has_actuators else np.unique(self.simplices)
+        self.nodes = (
+            np.arange(mesh.parts.count) if self.has_actuators else np.unique(self.simplices)
+        )
         self.layout = Layout.on(mesh, 0 if self.has_actuators else 1, self._width, self.nodes)
 
     @cached_property
@@ -56,12 +70,12 @@ class Support:
         return self._mask[cells]
 
     def rows(self, control: np.ndarray) -> np.ndarray:
-        """The control at every vertex, zero outside its support; for actuators, one row."""
-        values = control.reshape(-1, self._width)
+        """The control at every vertex, zero outside its support; for actuators, a row per part."""
+        values = control.reshape(*control.shape[:-1], -1, self._width)
         if self.has_actuators:
             return values
-        extended = np.zeros((len(self._mesh.points), self._width))
-        extended[self.nodes] = values
+        extended = np.zeros((*control.shape[:-1], len(self._mesh.points), self._width))
+        extended[..., self.nodes, :] = values
         return extended
 
 
@@ -94,6 +108,11 @@ class Numbering(Sections):
     def __init__(self, state: Layout, control: Layout, adjoint: Layout) -> None:
         super().__init__(state.size, control.size, adjoint.size)
         self.layouts = state, control, adjoint
+
+    @cached_property
+    def parts(self) -> Parts:
+        index = np.concatenate([layout.parts.index for layout in self.layouts])
+        return Parts(index, self.layouts[0].parts.count)
 
     def local(self, cells: np.ndarray, controlled: np.ndarray) -> list[np.ndarray]:
         """For each group of each field, the positions of a patch's values as kernels order them."""
@@ -138,7 +157,6 @@ class Space(Numbering):
         super().__init__(layout, control.layout, adjoint or layout)
         self.mesh, self.layout, self.control = layout.mesh, layout, control
         self._patches: dict[tuple[str, Markers], SpacePatch] = {}
-        self.kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by whoever computed it
 
     @cached_property
     def enriched(self) -> Numbering:

@@ -3,12 +3,11 @@
 import numpy as np
 
 import firegoee as fg
-from firegoee import _parallel
 from firegoee._cli.setup import Setup
 from firegoee._faces import core
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._mpc.simulator import check_fits
-from firegoee._optimisation.solution import Optimum
+from firegoee._solving.solution import Optimum
 
 
 def run_checks(setup: Setup) -> dict[str, str]:
@@ -31,16 +30,16 @@ def run_checks(setup: Setup) -> dict[str, str]:
 
 
 def _taylor_tests(solution: Optimum) -> dict[str, str]:
-    discretisation, scaling = solution.discretisation, solution.newton.scaling
+    discretisation, variables = solution.discretisation, solution.nlp.variables
     random = np.random.default_rng(0)
-    typical = scaling.size(solution.y) / _parallel.total(discretisation.size) ** 0.5 or 1.0
-    size = np.abs(solution.y) + 0.01 * typical * scaling.unit
+    typical = variables.size(solution.y) / variables.sum(discretisation.size) ** 0.5 or 1.0
+    size = np.abs(solution.y) + 0.01 * typical * variables.unit
     # Off the solution, where symmetry may hide a fault, and upwards, where roots stay real.
     y = solution.y + 0.05 * size * random.random(discretisation.size)
     direction = size * random.random(discretisation.size)
-    lagrangian = TapedFunctional(discretisation, discretisation.intervals, y)
-    value, slope = lagrangian.value, _parallel.dot(lagrangian.derivative(), direction)
-    curvature = _parallel.dot(lagrangian.hessian(direction), direction)
+    lagrangian = TapedFunctional(discretisation, discretisation.lagrangian, y)
+    value, slope = lagrangian.value, variables.dot(lagrangian.derivative(), direction)
+    curvature = variables.dot(lagrangian.hessian(direction), direction)
     lengths, values = 0.02 * 0.5 ** np.arange(5), []
     for length in lengths:
         lagrangian.move_to(y + length * direction)

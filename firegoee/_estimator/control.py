@@ -1,121 +1,138 @@
-"""The time error of a control that is constant on each interval."""
+"""The residuals ρ^u and ρ^q in time: the error of a control that is constant on each interval.
 
-from typing import NamedTuple
+It is measured against the best control that the holds allow. A control that cannot change within an
+interval adds no error, and one that spans j holds adds what j values would gain.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._estimator.densities import Densities
+from firegoee._estimator.enrichment import enrichment_error
 from firegoee._estimator.layers import layer_term
-from firegoee._estimator.tilting import tilting_error
-from firegoee._estimator.weighted import View
+from firegoee._estimator.views import View
 from firegoee._grid.mesh import Mesh
-from firegoee._grid.overlap import interpolate
-from firegoee._optimisation.solution import Optimum, Point
+from firegoee._lagrangian.time_derivative import by_stage
+from firegoee._solving.solution import Optimum, Point
 
 
-class ControlError(NamedTuple):
-    error: float = 0.0
-    risk: float = 0.0  # from bounds that hold for an interval, but not for all of it
-
-
-class Controls:
-    """It is measured against the best control that the holds allow.
-
-    `values` has, for each interval, how many values that control takes in it.
-    """
+class ControlErrors:
+    """`values` has, for each interval, how many values the best control takes in it."""
 
     def __init__(self, solution: Optimum, secondary: Point, goal_ends: tuple[int, int]) -> None:
         self._discretisation = discretisation = solution.discretisation
-        grid, self._newton, problem = solution.grid, solution.newton, discretisation.model.problem
-        self.values, self._has_rates = grid.holds.values(grid.times), problem.control.has_rates
-        self._breaks = {0, len(grid.times) - 1, *goal_ends}
-        linear, may_tilt = solution.newton.linear, grid.scheme.degree and not self._has_rates
-        self._sweep = linear.plain_sweep() if may_tilt and (self.values > 1).any() else None
-        self._units = discretisation.split(linear.scaling.unit)
-        near = {j for i in discretisation.indices for j in (max(i - 1, 0), i, self._neighbour(i))}
-        self._fields = [_parallel.fetch(each.fields, near) for each in (solution, secondary)]
-
-    def _neighbour(self, index: int) -> int:
-        """An adjacent interval with no break in between; the interval itself if there is none."""
-        if index not in self._breaks:
-            return index - 1
-        return index if index + 1 in self._breaks else index + 1
-
-    def error(self, i: int, view: View, densities: Densities, jumps: np.ndarray) -> ControlError:
-        """Of this rank's interval number i."""
-        index, slab = self._discretisation.indices[i], view.interval.slab
-        if self.values[index] == 1:
-            return ControlError()
-        # What is left of errors of first and of second order, if the control cannot be finer.
-        first, second = 1 - self.values[index] ** -np.array([1.0, 2.0])
-        error, risk = first * _bounds_term(view, densities), 0.0
-        is_smooth = self._has_rates or (
-            view.free[slab.multipliers].any() and self._neighbour(index) != index
+        grid, indices, self._unit = (
+            solution.grid,
+            discretisation.indices,
+            solution.nlp.variables.unit,
         )
-        if self._has_rates:
-            error += first * self._rate_term(index, view, densities)
-        if slab.scheme.degree and not is_smooth:
-            solver = self._sweep.solvers[i] if self._sweep else None
-            tilt, risk = tilting_error(densities, solver, view.free[slab.u], self._units[i][slab.u])
-            error += second * tilt
-        elif slab.scheme.degree or (densities.vary and not self._has_rates):
-            error += second * self._slope_term(index, view, densities)
-        if not (slab.scheme.degree or self._has_rates) and view.goal.running:
-            # Elsewhere a layer adds nothing to the goal itself.
-            error += first * layer_term(self._newton.lagrangian.blocks[i], jumps, view.free)
-        return ControlError(error, second * risk)
+        self.values = grid.holds.values(grid.times)
+        self._has_rates = discretisation.model.problem.control.has_rates
+        may_enrich = grid.scheme.degree and not self._has_rates and (self.values > 1).any()
+        self._sweep = solution.nlp.kkt.single_intervals() if may_enrich else None
+        # An adjacent interval with no end of the goal in between; itself if there is none.
+        is_break = np.isin(np.append(indices, len(indices)), [0, len(indices), *goal_ends])
+        self._neighbours = np.where(is_break[:-1], indices + ~is_break[1:], indices - 1)
+        self._fields = [
+            each.fields.on(grid.partition.with_neighbours) for each in (solution, secondary)
+        ]
 
-    def _differences(
-        self, index: int, view: View, others: list[tuple[Mesh, np.ndarray]]
-    ) -> np.ndarray:
-        """The solution's and the secondary control, less these."""
-        space, rows = view.interval.space, []
-        for fields, (mesh, other) in zip(self._fields, others, strict=True):
-            if not space.control.has_actuators:
-                other = interpolate(other, mesh, space.mesh)
-            rows.append((fields[index].control - other)[space.control.nodes].ravel())
-        return np.array(rows)
+    def of(self, densities: Densities, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The signed error, and the risk from bounds that hold for only part of an interval."""
+        view, batch = densities.view, densities.view.batch
+        values, (error, risk) = self.values[batch.indices], np.zeros((2, *batch.indices.shape))
+        # What is left of errors of first and of second order, if the control cannot be finer.
+        first, second = 1 - 1 / values, 1 - 1 / values**2
 
-    def _at(self, index: int) -> list[tuple[Mesh, np.ndarray]]:
-        return [(fields[index].mesh, fields[index].control) for fields in self._fields]
+        def add(share: np.ndarray, term: Callable[[], np.ndarray]) -> None:
+            if share.any():
+                error[:] += np.where(share, share * term(), 0)
 
-    def _slope_term(self, index: int, view: View, densities: Densities) -> float:
+        add(first * view.space.has_moving_bounds, partial(_bounds_term, densities))
+        add(first * self._has_rates, partial(self._rate_term, densities))
+        if batch.scheme.degree:
+            is_active = view.slab.parts.any(view.free & _multipliers(view))
+            is_smooth = self._has_rates | (
+                is_active & (self._neighbours[batch.indices] != batch.indices)
+            )
+            add(second * is_smooth, partial(self._slope_term, densities))
+            if (share := second * ~is_smooth).any():
+                solve = partial(self._sweep.solve_diagonal, batch) if self._sweep else None
+                found = enrichment_error(densities, solve, batch.rows(self._unit)[:, view.slab.u])
+                add(share, lambda: found[0])
+                risk = np.where(share, share * found[1], 0)
+        elif not self._has_rates:
+            add(second * densities.vary, partial(self._slope_term, densities))
+            # Beyond the goal's support a layer adds nothing to the goal itself.
+            is_supported = sum(view.goal.running.values(), np.zeros_like(values)) > 0
+            add(first * is_supported, partial(layer_term, view, jumps))
+        return error, risk
+
+    def _differences(self, view: View, others: list[list[tuple[Mesh, np.ndarray]]]) -> np.ndarray:
+        """The solution's and the secondary control, less these of each interval."""
+        pairs = zip((view.y, view.chi), others, strict=True)
+        return np.array(
+            [
+                y[:, view.slab.u] - view.batch.controls(*list(zip(*each, strict=True))[::-1])
+                for y, each in pairs
+            ]
+        )
+
+    def _controls(self, indices: np.ndarray) -> list[list[tuple[Mesh, np.ndarray]]]:
+        return [[(each[i].mesh, each[i].control) for i in indices.flat] for each in self._fields]
+
+    def _slope_term(self, densities: Densities) -> np.ndarray:
         """The residuals against a slope that a neighbour gives."""
-        interval, scheme, other = view.interval, view.interval.slab.scheme, self._neighbour(index)
-        if other == index:
-            return 0.0
+        view, batch, scheme = densities.view, densities.view.batch, densities.view.batch.scheme
         # The value is exact at the right end with implicit Euler, and else in the middle.
         exact, times = 0.5 if scheme.degree else 1.0, self._discretisation.grid.times
-        moments = times[:-1] + exact * np.diff(times)
-        slopes = self._differences(index, view, self._at(other)) / (moments[index] - moments[other])
-        points, weights, residuals = densities.sampled
-        moment = np.tensordot(weights * (points - exact), residuals[..., interval.space.u], 1)
-        return interval.k**2 * float((moment * slopes[::-1] * view.free[interval.slab.u]).sum()) / 2
-
-    def _rate_term(self, index: int, view: View, densities: Densities) -> float:
-        """With a rate, the control is a state that implicit Euler steps."""
-        before = self._discretisation.before
-        if not index and before is None:
-            return 0.0
-        others = (
-            self._at(index - 1) if index or not before else [before, (before[0], 0 * before[1])]
+        moments, others = times[:-1] + exact * np.diff(times), self._neighbours[batch.indices]
+        distances = np.where(
+            others == batch.indices, np.inf, moments[batch.indices] - moments[others]
         )
-        changes, interval = self._differences(index, view, others), view.interval
+        changes = self._differences(view, self._controls(others))
+        weights = scheme.gauss_weights * (scheme.gauss_points - exact)
+        terms = by_stage(weights, densities.sampled[..., view.space.u]) * changes[::-1]
+        total = view.space.control.layout.parts.sum(terms.sum(axis=0) * view.free[:, view.slab.u])
+        return batch.k**2 * total / distances / 2
+
+    def _rate_term(self, densities: Densities) -> np.ndarray:
+        """With a rate, the control is a state that implicit Euler steps."""
+        view, batch, before = (
+            densities.view,
+            densities.view.batch,
+            self._discretisation.moves.before,
+        )
+        others, parts = (
+            self._controls(np.maximum(batch.indices - 1, 0)),
+            view.space.control.layout.parts,
+        )
+        if before and not batch.intervals.start:
+            others[0][0], others[1][0] = before, (before[0], 0 * before[1])
+        changes = self._differences(view, others)
         # On its way to a bound, a control ramps for only a share of the interval.
-        most = interval.k * np.resize(self._discretisation.model.max_rates, changes.shape[1])
-        ramps = view.free[interval.slab.u] | np.isinf(most) | (most == 0)
-        shares = np.divide(np.abs(changes[0]), most, out=np.ones_like(most), where=~ramps)
-        return -float((densities.on_control * changes[::-1] * shares).sum()) / 2
+        most = parts.spread(batch.k) * np.resize(view.space.model.max_rates, changes.shape[2])
+        ramps = view.free[:, view.slab.u] | np.isinf(most) | (most == 0)
+        shares = np.divide(np.abs(changes[0]), most, out=np.ones_like(changes[0]), where=~ramps)
+        return -parts.sum((densities.on_control * changes[::-1]).sum(axis=0) * shares) / 2
 
 
-def _bounds_term(view: View, densities: Densities) -> float:
+def _multipliers(view: View) -> np.ndarray:
+    mask = np.zeros(view.slab.size, dtype=bool)
+    mask[view.slab.multipliers] = True
+    return mask
+
+
+def _bounds_term(densities: Densities) -> np.ndarray:
     """A control on a bound that moves has that bound's value at the interval's end."""
-    interval, slab = view.interval, view.interval.slab
-    held, scheme = ~view.free[slab.u], slab.scheme
-    if not (held.any() and interval.space.has_moving_bounds):
-        return 0.0
-    times = interval.time_at(np.append(scheme.gauss_points, 1))
-    bounds = np.array([interval.space.bounds(t) for t in times])[..., held]
-    own = np.where(np.isclose(view.y[slab.u][held], bounds[-1, 0]), bounds[:, 0], bounds[:, 1])
-    return float(densities.on_control[1, held] @ (np.append(scheme.gauss_weights, -1) @ own))
+    view, batch, scheme = densities.view, densities.view.batch, densities.view.batch.scheme
+    bounds = np.array(
+        [view.space.bounds(batch.time_at(s)) for s in np.append(scheme.gauss_points, 1)]
+    )
+    met = np.where(np.isclose(view.y[:, view.slab.u], bounds[-1, 0]), bounds[:, 0], bounds[:, 1])
+    changes = by_stage(
+        np.append(scheme.gauss_weights, -1), np.where(view.free[:, view.slab.u], 0, met)
+    )
+    return view.space.control.layout.parts.sum(densities.on_control[1] * changes)

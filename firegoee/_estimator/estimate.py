@@ -11,8 +11,8 @@ from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.secondary import Secondary
 from firegoee._faces import Face, core
 from firegoee._grid.grid import PerInterval
-from firegoee._optimisation.solution import Solution, Trajectory
 from firegoee._problem.goals import Quantity, check_goal
+from firegoee._solving.solution import Solution, Trajectory
 
 
 class Estimate(Face[Indicators]):
@@ -56,6 +56,6 @@ def estimate(solution: Solution, goal: Quantity) -> Estimate:
     """Estimate the goal's discretisation error. The ends of its support must be grid points."""
     _checks.instance(solution, Solution, "`solution`", "the result of solve")
     check_goal(goal)
-    if not core(solution).newton.has_converged:
+    if not core(solution).has_converged:
         raise InputError("This is the last iterate of a failed solve; its error has no estimate.")
     return Estimate(Secondary(solution, goal))

@@ -1,10 +1,13 @@
-"""Errors split by interval and by cell."""
+"""Error indicators: errors split by interval and by cell."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _parallel
+from firegoee._grid.partition import ByInterval
+from firegoee._lagrangian.discretisation import Discretisation
 
 
 class Indicators(NamedTuple):
@@ -12,28 +15,48 @@ class Indicators(NamedTuple):
 
     time: np.ndarray
     space: np.ndarray
-    cells: dict[int, np.ndarray]
+    cells: ByInterval[np.ndarray]
 
     @classmethod
-    def of(cls, time: np.ndarray, cells: dict[int, np.ndarray]) -> "Indicators":
-        return cls(time, np.array(_parallel.joined(part.sum() for part in cells.values())), cells)
+    def of(
+        cls,
+        discretisation: Discretisation,
+        time: np.ndarray | None = None,
+        cells: list[np.ndarray] | None = None,
+    ) -> "Indicators":
+        """From each batch's `cells`. What is left out is zero."""
+        meshes, nothing = (
+            [b.space.mesh for b in discretisation.batches],
+            0.0 * discretisation.indices,
+        )
+        if cells is None:
+            cells = [np.zeros((b.copies, len(b.space.mesh.cells))) for b in discretisation.batches]
+        pairs = list(zip(meshes, cells, strict=True))
+        space = discretisation.per_interval(mesh.parts.sum(rows) for mesh, rows in pairs)
+        pieces = (
+            row[a:b] for m, rows in pairs for row in rows for a, b in pairwise(m.parts.starts)
+        )
+        by_interval = ByInterval(zip(discretisation.grid.local_intervals, pieces, strict=True))
+        return cls(nothing if time is None else time, space, by_interval)
 
     def on(self, intervals: range) -> "Indicators":
         """With the cells of these intervals, from whichever rank has them."""
-        return self._replace(cells=dict(sorted(_parallel.fetch(self.cells, intervals).items())))
+        return self._replace(cells=self.cells.on(intervals))
 
     def size(self, *directions: str) -> float:
         """The error in "time" and "space", with no credit for cancellation between intervals."""
         return float(sum(np.abs(getattr(self, direction)).sum() for direction in directions))
 
+    def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Indicators":
+        cells = ByInterval({index: function(part) for index, part in self.cells.items()})
+        return Indicators(function(self.time), function(self.space), cells)
+
     def sizes(self) -> "Indicators":
-        cells = {index: np.abs(part) for index, part in self.cells.items()}
-        return Indicators(np.abs(self.time), np.abs(self.space), cells)
+        return self._mapped(np.abs)
 
     def scaled(self, factor: float) -> "Indicators":
-        cells = {index: factor * part for index, part in self.cells.items()}
-        return Indicators(factor * self.time, factor * self.space, cells)
+        return self._mapped(lambda values: factor * values)
 
     def plus(self, other: "Indicators") -> "Indicators":
-        cells = {index: part + other.cells[index] for index, part in self.cells.items()}
+        cells = ByInterval({index: part + other.cells[index] for index, part in self.cells.items()})
         return Indicators(self.time + other.time, self.space + other.space, cells)

@@ -1,7 +1,8 @@
-"""Higher-order weights: how far a smooth function lies from its interpolant.
+"""Patch recovery of the weights: how far a smooth function lies from its interpolant.
 
 A polynomial of one degree more is fitted by least squares to the values around each vertex. Its
-leading terms give the defect at the enriched nodes. The result is exact for such polynomials.
+leading terms give the defect at the enriched nodes. The result is exact for such polynomials
+(Zhang and Naga's polynomial preserving recovery, SIAM J. Sci. Comput. 26, 2005).
 """
 
 from functools import cache, partial
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from firegoee._assembly.space import Space
+from firegoee._caching import per_owner
 from firegoee._grid import nodes
 from firegoee._grid.mesh import Mesh
 
@@ -51,7 +53,10 @@ class Recovery:
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._defects @ (self._leading @ values)
+        """Nodes are the last axis but one."""
+        columns = np.moveaxis(values, -2, 0)
+        defects = self._defects @ (self._leading @ columns.reshape(len(columns), -1))
+        return np.moveaxis(defects.reshape(-1, *columns.shape[1:]), 0, -2)
 
 
 def _monomials(offsets: np.ndarray, degree: int) -> np.ndarray:
@@ -117,17 +122,15 @@ def recovery_on(mesh: Mesh, simplices: np.ndarray, cells: Any, degree: int) -> R
     return Recovery(mesh, simplices, _groups(features, len(simplices)), degree)
 
 
+@per_owner
 def recoveries(space: Space) -> tuple[list[Recovery], Recovery | None]:
     """For each group of state and adjoint, and for the control if it varies along edges."""
-    if Recovery not in space.kept:
-        mesh, support = space.mesh, space.control.simplices
-        by_degree = cache(partial(recovery_on, mesh, mesh.cells, slice(None)))
-        control = None
-        if space.control.enriched.size:
-            is_everywhere = support.shape == mesh.cells.shape
-            control = by_degree(1) if is_everywhere else recovery_on(mesh, support, None, 1)
-        space.kept[Recovery] = [by_degree(group.degree) for group in space.layout.groups], control
-    return space.kept[Recovery]
+    mesh, support, control = space.mesh, space.control.simplices, None
+    by_degree = cache(partial(recovery_on, mesh, mesh.cells, slice(None)))
+    if space.control.enriched.size:
+        is_everywhere = support.shape == mesh.cells.shape
+        control = by_degree(1) if is_everywhere else recovery_on(mesh, support, None, 1)
+    return [by_degree(group.degree) for group in space.layout.groups], control
 
 
 def _groups(features: np.ndarray, count: int) -> np.ndarray:

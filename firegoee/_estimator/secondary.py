@@ -1,95 +1,123 @@
-"""The secondary system L''χ = -I', and the indicators that its solution weights."""
+"""The secondary system L''χ = -I', and the dual-weighted residuals (section 2.2 of the paper).
 
-from functools import cached_property
+Its solution χ = (v, q, z) is the goal's sensitivity to the residuals of the optimality system. It
+keeps the active bounds and constraints.
+"""
+
+from collections.abc import Collection
+from functools import cached_property, partial
 
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._errors import InputError, SolverError
+from firegoee._estimator import space
+from firegoee._estimator.constraints import ByConstraint
+from firegoee._estimator.control import ControlErrors
 from firegoee._estimator.indicators import Indicators
-from firegoee._estimator.space import cell_indicators, enriched_residuals
-from firegoee._estimator.time import time_errors
-from firegoee._estimator.weighted import view
+from firegoee._estimator.time import time_error
+from firegoee._estimator.views import View
 from firegoee._faces import core
-from firegoee._lagrangian.intervals import IntervalFunctional
+from firegoee._lagrangian.functional import Functional
 from firegoee._lagrangian.tape import TapedFunctional
-from firegoee._optimisation.solution import Optimum, Point, Solution
 from firegoee._problem.goals import Quantity
+from firegoee._solving.solution import Optimum, Point, Solution
+
+_TOLERANCE = 100, 1e-4  # of the secondary system: times the solution's, and at most
 
 
-class Weighing:
-    """The residuals of a solution and of the `weights`, each weighed by the other's errors.
+class DualWeightedResiduals:
+    """The residuals of a solution and of the `weights`, each weighted by the other's errors.
 
-    `parts` are the goal's, with these `ends`. Lists have this rank's intervals.
+    The `goal` has these `ends`. Of the constraints, only the `numbers` count. Lists are by batch.
     """
 
     def __init__(
         self,
         optimum: Optimum,
         weights: Point,
-        parts: list[IntervalFunctional],
+        goal: Functional,
         ends: tuple[int, int],
+        numbers: Collection[int],
     ) -> None:
-        discretisation = optimum.discretisation
-        vectors = map(discretisation.split, (optimum.y, weights.y, optimum.newton.linear.free))
-        self.views = list(map(view, discretisation.intervals, parts, *vectors))
-        self.time = time_errors(optimum, weights, self.views, ends)
-        self.residuals = enriched_residuals(discretisation, self.views, optimum.y, weights.y)
-        with _parallel.failing_together():
-            cells = list(map(cell_indicators, self.views, self.residuals, self.time))
-        self.indicators = Indicators.of(
-            np.array(_parallel.joined(each.error for each in self.time)),
-            dict(zip(discretisation.indices, cells, strict=True)),
+        discretisation, nlp = optimum.discretisation, optimum.nlp
+        functionals, vectors = (
+            (discretisation.lagrangian, goal),
+            (optimum.y, weights.y, nlp.kkt.free),
         )
-        check_finite(self.indicators)
+        self.views = views = [
+            View(*pair, functionals, vectors, numbers) for pair in nlp.lagrangian.matrix
+        ]
+        self.vectors = discretisation.with_ghost(optimum.y), discretisation.with_ghost(weights.y)
 
-    @cached_property
-    def depths(self) -> np.ndarray:
-        """How far from its limits each constraint's quantity gets."""
-        return np.max(_parallel.joined(each.hot_spots.depths for each in self.time), axis=0)
+        controls = ControlErrors(optimum, weights, ends)
+        self.time = discretisation.map(partial(time_error, controls=controls), views)
+        table = discretisation.per_interval(each.overshoots.by_constraint for each in self.time)
+        self.by_constraint = ByConstraint(*table)
+        in_time = discretisation.per_interval(each.error for each in self.time)
+        in_time += self.by_constraint.after_touching()[0] * (controls.values == 1)
+
+        contents = discretisation.map(space.contents, views)
+        inflows = discretisation.handed_on(
+            list(map(space.outflow, views, contents)),
+            lambda layout: np.outer([1, 0], discretisation.initial.tested(layout)[1]),
+        )
+        self.residuals = discretisation.map(
+            partial(space.residuals, vectors=self.vectors), views, contents, inflows
+        )
+        moves = discretisation.moves.is_held | (discretisation.moves.lengths > 0)
+        cell_indicators = partial(space.cell_indicators, moves=moves | np.append(moves[1:], False))
+        self.cells = discretisation.map(cell_indicators, views, self.residuals, self.time)
+        self.indicators = Indicators.of(discretisation, in_time, self.cells)
+        check_finite(self.indicators)
 
 
 class Secondary:
-    """`chi` solves the system for a goal."""
+    """`chi` solves the system for a goal, whose support `ends` at two time points."""
 
     def __init__(self, solution: Solution, goal: Quantity) -> None:
         self.solution, self.goal = solution, goal
         self.optimum = optimum = core(solution)
-        self.discretisation, self.y, self.newton = optimum.discretisation, optimum.y, optimum.newton
-        parts = self.discretisation.goal_parts(goal)
-        self.taped_goal = TapedFunctional(self.discretisation, parts, self.y)
+        self.discretisation, self.y, self.nlp = optimum.discretisation, optimum.y, optimum.nlp
+        self.ends, functional = (
+            self.discretisation.goal_support(goal),
+            self.discretisation.goal(goal),
+        )
+        self.taped_goal = TapedFunctional(self.discretisation, functional, self.y)
         self._gradient = self.taped_goal.derivative()
-        if not np.isfinite(self.taped_goal.value + _parallel.norm(self._gradient)):
+        if not np.isfinite(self.taped_goal.value + self.nlp.variables.norm(self._gradient)):
             raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
-        self._linear = self.newton.ready_linear_solver()
-        self.free = self._linear.free
-        self.chi = self.solve(-self._gradient, min(100 * self.newton.options.rtol, 1e-4))
-        self.point = Point(self.discretisation, self.chi)
-        self._ends = self.discretisation.goal_support(goal)
-        self.weighing = Weighing(optimum, self.point, parts, self._ends)
-        self.indicators = self.weighing.indicators
+        optimum.sqp.factor_at_point()
+        self.free = self.nlp.kkt.free
+        self.chi = self.solve(-self._gradient, _TOLERANCE[0] * self.nlp.options.rtol)
+        self.point, numbers = (
+            Point(self.discretisation, self.chi),
+            range(len(self.discretisation.model.constraints)),
+        )
+        self.dwr = DualWeightedResiduals(optimum, self.point, functional, self.ends, numbers)
+        self.indicators = self.dwr.indicators
 
-    def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, rtol: float = 1.0) -> np.ndarray:
         try:
-            return self._linear.solve(rhs, rtol)
+            return self.nlp.kkt.solve(rhs, min(rtol, _TOLERANCE[1]))
         except SolverError as error:
-            raise SolverError(
-                f"The secondary system failed. {error}", self.newton.history, self.solution
-            ) from None
+            message = f"The secondary system failed. {error}"
+            raise SolverError(message, self.optimum.history, self.solution) from None
 
     @cached_property
     def reactions(self) -> np.ndarray:
         """The goal's derivative with respect to each fixed unknown: a bound, or Dirichlet data."""
-        return (self._gradient + self.newton.lagrangian.hessian(self.chi)) * ~self.free
+        return (self._gradient + self.nlp.hessian(self.chi)) * ~self.free
 
     def residual_indicators(self, weights: np.ndarray) -> Indicators:
         """The error in L' applied to `weights`, whose image under L'' vanishes where it is free."""
-        parts = [
-            IntervalFunctional(i.slab, i.t, i.k, [], []) for i in self.discretisation.intervals
-        ]
-        return Weighing(
-            self.optimum, Point(self.discretisation, weights), parts, self._ends
-        ).indicators
+        discretisation, variables = self.discretisation, self.nlp.variables
+        is_involved = variables.is_inequality & ((self.y != 0) | (weights != 0))
+        counts = variables.sum(
+            np.bincount(variables.group[is_involved], minlength=len(variables.groups))
+        )
+        point, nothing = Point(discretisation, weights), Functional(discretisation.batches, [])
+        numbers = np.flatnonzero(counts[:-1]).tolist()
+        return DualWeightedResiduals(self.optimum, point, nothing, self.ends, numbers).indicators
 
 
 def check_finite(indicators: Indicators) -> None:

@@ -1,199 +1,205 @@
-"""The space error: the six residuals, tested with functions of one degree more.
+"""The space error, by the paper's representation formula for I(x_k, u_k) - I(x_kh, u_kh):
 
-A function's residual is summed over the cells around it, so it includes the flux jumps without
-any integration by parts.
+    ½ [ρ^λ(w_v) + ρ^u(w_q) + ρ^x(w_z) + ρ^z(w_x) + ρ^q(w_u) + ρ^v(w_λ)]
+
+ρ^λ, ρ^u and ρ^x are the rows of L' for the state, the control and the adjoint, and ρ^z, ρ^q and ρ^v
+those of L''χ + I'. Each weight w is a sum of enriched functions, of one degree more, with recovered
+coefficients. A function's residual is summed over the cells around it, so it includes the flux
+jumps without any integration by parts.
 """
 
 import numpy as np
+from scipy import sparse
 
-from firegoee import _clock, _parallel
 from firegoee._assembly import masses
 from firegoee._assembly.modelspace import ModelSpace
-from firegoee._assembly.space import Support
+from firegoee._caching import per_owner
 from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
 from firegoee._estimator.time import TimeError
-from firegoee._estimator.weighted import View
+from firegoee._estimator.views import View
 from firegoee._factor import Factor
 from firegoee._grid import nodes
 from firegoee._grid.overlap import interpolate
-from firegoee._lagrangian.blocks import IntervalBlock
-from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.intervals import IntervalFunctional, TimeStep
-from firegoee._lagrangian.jumps import Traces
-from firegoee._linear.scaling import diagonals
-
-_BLIND = 20.0  # the cruder estimate stays well within this factor of a sound one
+from firegoee._lagrangian.time_derivative import adjoint_ahead, by_stage, weights
+from firegoee._sparse import apply, times
 
 
-def enriched_residuals(
-    discretisation: Discretisation, views: list[View], y: np.ndarray, chi: np.ndarray
-) -> list[np.ndarray]:
-    """For this rank's intervals, L' and L''χ + I' at each stage, on the enriched functions."""
-    intervals, goal = [view.interval for view in views], [view.goal for view in views]
-    traces = discretisation.traces(y), discretisation.traces(chi)
-    with _parallel.failing_together():
-        parts = list(map(_residuals, intervals, goal, *traces))
-    inflow = _parallel.relay(parts and parts[-1][1], discretisation.right, discretisation.left)
-    for interval, (rows, outflow) in zip(intervals, parts, strict=True):
-        if interval.inflow is not None:
-            inflow = np.outer([1, 0], discretisation.initial.tested(interval.space.layout)[1])
-        start = interval.slab.scheme.start
-        rows[..., interval.space.enriched.adjoint] -= start[:, None] * inflow[:, None]
-        inflow = outflow
-    return [rows for rows, _ in parts]
-
-
-def _residuals(
-    interval: TimeStep, goal: IntervalFunctional, y: Traces, chi: Traces
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The paper's (ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v) without the inflow, and the outflow."""
-    _clock.tick()
-    slab, space, jumps = interval.slab, interval.space, interval.jumps
-    x, adjoint = space.enriched.x, space.enriched.adjoint
-    rows = np.zeros((2, slab.scheme.stages, space.enriched.size))
-    rows[..., x] = jumps.enriched(y, chi)
-    contents = jumps.contents(y.own, chi.own)
-    for row, content, own in zip(rows, contents, (y.own, chi.own), strict=True):
-        row[:, adjoint] = slab.scheme.derivative @ (space.mass.enriched @ content.T).T
-        if space.layout.extras:
-            row[:, adjoint] += (space.border.enriched @ slab.states(own).T).T
-            row[:, x] += (space.border.enriched @ slab.adjoints(own).T).T
-
-    points = [
-        (space, t, y.own[stage]) for t, stage in zip(interval.times, slab.stages, strict=True)
-    ]
-    needed = {(form, stage) for _, form, stage in interval.samples + goal.samples}
-    gradients = {(form, stage): form.enriched_gradient(*points[stage]) for form, stage in needed}
-    for weight, form, stage in interval.samples:
-        rows[0, stage] += weight * gradients[form, stage]
-        rows[1, stage] += weight * form.enriched_hessian(
-            *points[stage], chi.own[slab.stages[stage]]
-        )
-    for weight, form, stage in goal.samples:
-        rows[1, stage] += weight * gradients[form, stage]
-    return rows, (jumps.onward.enriched @ contents[:, 0].T).T if jumps.onward else None
-
-
-def cell_indicators(view: View, residuals: np.ndarray, time: TimeError) -> np.ndarray:
-    """Each cell's signed part of the space error."""
-    _clock.tick()
-    interval, space = view.interval, view.interval.space
-    weights = _weights(interval, view.y, view.chi, view.free)[::-1]
-    terms = (residuals * weights).sum(axis=(0, 1)) / 2
-    if interval.quadratics and space.control.enriched.size:
-        own = space.enriched.u
-        terms[own] += (_of_ties(space, time.on_control) * weights[:, 0, own]).sum(axis=0) / 2
-    effect = cell_size_effect(interval, view.goal, view.y, view.chi)
-    return _per_cell(space, terms) + effect + time.hot_spots.cells
-
-
-def _of_ties(space: ModelSpace, forms: np.ndarray) -> np.ndarray:
-    """What holds and rates add to the control's residuals: they balance its `forms` on P1."""
-    mesh, control = space.mesh, space.control
-    if Support not in space.kept:
-        mass = masses.mass_matrix(mesh, control.simplices)
-        enriched = masses.mass_matrix(mesh, control.simplices, 2)[control.enriched.groups[0].nodes]
-        space.kept[Support] = Factor(mass, control.nodes), enriched
-    factor, enriched = space.kept[Support]
-    densities = (np.column_stack([*map(factor.solve, control.rows(row).T)]) for row in forms)
-    return -np.array([(enriched @ interpolate(d, mesh, mesh, 2)).ravel() for d in densities])
-
-
-def unrecovered(
-    block: IntervalBlock, residuals: np.ndarray, free: np.ndarray, indicators: np.ndarray
-) -> np.ndarray:
-    """The cells' errors by a cruder estimate, if that finds far more than `indicators` do.
-
-    Recovery needs curvature in the solution, which a mesh may be too coarse to hold at all. Here
-    each enriched function solves its own optimality system, with entries from the vertices nearby.
-    """
-    slab, space, step = block.interval.slab, block.interval.space, block.step_matrix
-    parts, enriched = diagonals(slab, step), space.enriched
-    price = np.zeros(slab.size)
-    np.divide(free[slab.u], parts.control_cost, out=price[slab.u], where=parts.control_cost > 0)
-    sizes = np.sqrt(np.bincount(slab.component, parts.mass) / np.bincount(slab.component))
-    stiffness = parts.row_sums[slab.adjoint, : len(sizes)] @ (0.5 / sizes) * sizes[slab.component]
-    cost, operator, authority = (
-        _from_vertices(space, values.reshape(slab.scheme.stages, -1))
-        for values in (
-            parts.state_cost,
-            np.maximum(stiffness, parts.mass),
-            (step.matrix.power(2) @ price)[slab.adjoint],
-        )
+def contents(view: View) -> np.ndarray:
+    """The content and its derivative along χ, by stage and copy."""
+    states, changes, storage = (
+        view.slab.states(view.y),
+        view.slab.states(view.chi),
+        view.space.storage,
     )
-    (x, v), (adjoint, z) = residuals[..., enriched.x], residuals[..., enriched.adjoint]
-    products = authority * x * v + operator * (x * z + adjoint * v) - cost * adjoint * z
-    moves = _from_vertices(space, space.differential[None])[0] * ~space.enriched_dirichlet.fixed
-    terms = np.zeros(enriched.size)
-    terms[enriched.x] = (products / (cost * authority + operator**2)).sum(axis=0) * moves
-    cells = np.abs(_per_cell(space, terms))
-    return cells * (cells.sum() > _BLIND * np.abs(indicators).sum())
+    if not storage:
+        return np.array([states, changes])
+    pairs = zip(states, changes, strict=True)
+    return np.stack([(storage.gradient(x)[1], storage.hessian(x)[1].dot(v)) for x, v in pairs], 1)
 
 
-def _from_vertices(space: ModelSpace, states: np.ndarray) -> np.ndarray:
-    """For each row, the mean over each enriched node's carriers."""
-    parts = []
-    for group in space.layout.enriched.groups:
-        carriers = space.mesh.nodes(group.degree).carriers[group.nodes]
-        positions = space.layout.at_vertices[:, group.components][carriers.T]
-        parts.append(states[:, positions].mean(axis=1).reshape(len(states), -1))
-    return np.hstack(parts)
+def outflow(view: View, stored: np.ndarray) -> np.ndarray | None:
+    """The last interval's `contents`, tested with the next one's enriched functions."""
+    for transition in view.batch.transitions:
+        if transition.following[0, 0] == view.batch.intervals.stop:
+            junction = transition.junction
+            is_first = junction.target.space.layout.enriched.parts.index == 0
+            return apply(junction.forward.enriched, stored[:, 0, -1])[:, is_first]
+    return None
 
 
-def _weights(interval: TimeStep, y: np.ndarray, chi: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The interpolation defects of the solution and of the secondary variables, at each stage."""
-    slab, space, enriched = interval.slab, interval.space, interval.space.enriched
-    recover_state, recover_control = recoveries(space)
-    fields = np.array([[slab.states(v), slab.adjoints(v)] for v in (y, chi)])
-    columns = fields.reshape(-1, space.layout.size).T
-    defects = [
-        recover(columns[group.span].reshape(len(group.nodes), -1)).reshape(-1, columns.shape[1])
-        for recover, group in zip(recover_state, space.layout.groups, strict=True)
+def residuals(
+    view: View, stored: np.ndarray, inflow: np.ndarray, vectors: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """(ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v) on the enriched functions, by stage and copy.
+
+    `vectors` are the solution and χ for all batches and the ghost.
+    """
+    batch, slab, space, scheme = view.batch, view.slab, view.space, view.batch.scheme
+    rows = np.zeros((2, scheme.stages, batch.copies, space.enriched.size))
+    of_state, of_adjoint = rows[..., space.enriched.x], rows[..., space.enriched.adjoint]
+    of_state[:], start = _time_derivative(view, vectors), scheme.start[:, None, None]
+    of_adjoint[:] = [
+        by_stage(scheme.derivative, each) for each in apply(space.mass.enriched, stored)
     ]
-    fixed = space.enriched_dirichlet.fixed
-    both = np.vstack(defects).T.reshape(*fields.shape[:3], -1) * ~fixed
-    weights = np.zeros((2, slab.scheme.stages, enriched.size))
-    weights[..., enriched.x], weights[..., enriched.adjoint] = both[:, 0], both[:, 1]
+    of_adjoint[:, :, :1, space.layout.enriched.parts.index == 0] -= start * inflow[:, None, None]
+    for transition in batch.transitions:
+        if transition.following[0, 0] < batch.intervals.stop:
+            flow = apply(transition.junction.forward.enriched, stored[:, :1, transition.copies])
+            of_adjoint[:, :, -len(transition.following) :] -= start * flow
+    if space.layout.extras:
+        of_adjoint += apply(
+            space.border.enriched, np.array([*map(slab.states, (view.y, view.chi))])
+        )
+        of_state += apply(
+            space.border.enriched, np.array([*map(slab.adjoints, (view.y, view.chi))])
+        )
+    needed = {(form, stage) for _, form, stage in view.lagrangian.samples + view.goal.samples}
+    gradients = {
+        (f, stage): f.enriched_gradient(*view.at_stage(stage, view.y)) for f, stage in needed
+    }
+    spread = space.enriched.parts.spread
+    for weight, form, stage in view.lagrangian.samples:
+        action = form.enriched_hessian(*view.at_stage(stage, view.y, view.chi))
+        for row, values in zip(rows[:, stage], (gradients[form, stage], action), strict=True):
+            row += times(spread(weight), values)
+    for weight, form, stage in view.goal.samples:
+        rows[1, stage] += times(spread(weight), gradients[form, stage])
+    return rows
 
+
+def _time_derivative(view: View, vectors: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Its gradient in the states, and that gradient's derivative along χ."""
+    batch, space = view.batch, view.space
+    if space.storage:
+        return np.stack(
+            [space.storage.enriched(*pair) for pair in storage_points(view, vectors)], 1
+        )
+    found = []
+    for y in vectors:
+        tested = apply(space.mass.enriched, view.slab.adjoints(batch.rows(y)))
+        found.append(by_stage(batch.scheme.derivative.T, tested))
+        for each in batch.transitions:
+            found[-1][0, each.copies] -= apply(
+                each.junction.backward.enriched, adjoint_ahead(each, y)
+            )
+    return np.array(found)
+
+
+def storage_points(
+    view: View, vectors: tuple[np.ndarray, np.ndarray]
+) -> list[tuple[np.ndarray, ...]]:
+    """For each stage, both as vectors of the storage's space."""
+    batch, storage = view.batch, view.space.storage
+    assert storage is not None
+    points = (
+        map(storage.point, view.slab.states(batch.rows(y)), weights(batch, y)) for y in vectors
+    )
+    return list(zip(*points, strict=True))
+
+
+def cell_indicators(
+    view: View, residuals: np.ndarray, time: TimeError, moves: np.ndarray
+) -> np.ndarray:
+    """Each cell's signed part of the space error. `moves` marks intervals with holds or rates."""
+    space, defects, moves = view.space, _defects(view)[::-1], moves[view.batch.indices]
+    terms = np.einsum("rscn,rscn->cn", residuals, defects) / 2
+    if moves.any() and space.control.enriched.size:
+        products = (_of_moves(space, time.on_control) * defects[:, 0, :, space.enriched.u]).sum(
+            axis=0
+        )
+        terms[:, space.enriched.u] += space.control.enriched.parts.spread(moves) * products / 2
+    return per_cell(space, terms) + cell_size_effect(view) + time.overshoots.cells
+
+
+@per_owner
+def _control_masses(space: ModelSpace) -> tuple[Factor, sparse.csr_array]:
+    mesh, control = space.mesh, space.control
+    enriched = masses.mass_matrix(mesh, control.simplices, 2)[control.enriched.groups[0].nodes]
+    return Factor.of(masses.mass_matrix(mesh, control.simplices), control.nodes), enriched
+
+
+def _of_moves(space: ModelSpace, forms: np.ndarray) -> np.ndarray:
+    """What holds and rates add to the control's residuals: they balance its `forms` on P1."""
+    (factor, enriched), rows = _control_masses(space), np.moveaxis(space.control.rows(forms), 2, 0)
+    densities = interpolate(factor.solve(rows.reshape(len(rows), -1)), space.mesh, space.mesh, 2)
+    tested = (enriched @ densities).reshape(-1, *rows.shape[1:])
+    return -np.moveaxis(tested, 0, 2).reshape(*forms.shape[:2], -1)
+
+
+def _defects(view: View) -> np.ndarray:
+    """The weights: the interpolation errors of the solution and of χ, by stage and copy."""
+    slab, space, enriched, vectors = view.slab, view.space, view.space.enriched, (view.y, view.chi)
+    recover_state, recover_control = recoveries(space)
+    fields = np.array([[slab.states(y), slab.adjoints(y)] for y in vectors])
+    pairs, fixed = (
+        zip(recover_state, space.layout.groups, strict=True),
+        space.enriched_dirichlet.fixed,
+    )
+    found = [
+        recover(group.rows(fields)).reshape(*fields.shape[:-1], -1) for recover, group in pairs
+    ]
+    both = np.concatenate(found, axis=-1) * ~fixed
+    defects = np.zeros((2, *fields.shape[2:4], enriched.size))
+    defects[..., enriched.x], defects[..., enriched.adjoint] = both[:, 0], both[:, 1]
     # On a Dirichlet node the state's defect is known, and no second residual shares its error.
     for row, state, t in (
-        zip(weights[0], fields[0, 0], interval.times, strict=True) if fixed.any() else ()
+        zip(defects[0], fields[0, 0], view.batch.times, strict=True) if fixed.any() else ()
     ):
         defect = space.enriched_dirichlet.values(t) - _on_dirichlet_nodes(space, state)
-        row[enriched.x][fixed] = 2 * defect[fixed]
-
+        np.copyto(row[:, enriched.x], 2 * defect, where=fixed)
     if recover_control:
-        (group,) = space.control.enriched.groups
-        controls = np.hstack([space.control.rows(v[slab.u]) for v in (y, chi)])
-        defect = recover_control(controls)[group.nodes - len(space.mesh.points)]
-        if not free[slab.u].all():  # a control on its bound is exact
-            ends = space.mesh.nodes(2).carriers[group.nodes]
-            defect *= np.tile(space.control.rows(free[slab.u])[ends].any(axis=1), 2)
-        weights[..., enriched.u] = [[half.ravel()] for half in np.hsplit(defect, 2)]
-    return weights
+        (group,), free = space.control.enriched.groups, view.free[:, slab.u]
+        controls = space.control.rows(np.array([y[:, slab.u] for y in vectors]))
+        defect = recover_control(controls)[..., group.nodes - len(space.mesh.points), :]
+        if not free.all():  # a control on its bound is exact
+            defect *= space.control.rows(free)[:, space.mesh.nodes(2).carriers[group.nodes]].any(
+                axis=2
+            )
+        defects[..., enriched.u] = defect.reshape(2, 1, len(free), -1)
+    return defects
 
 
-def _on_dirichlet_nodes(space: ModelSpace, state: np.ndarray) -> np.ndarray:
+def _on_dirichlet_nodes(space: ModelSpace, states: np.ndarray) -> np.ndarray:
     """The state's values at the enriched nodes of the cells that have Dirichlet data."""
-    values, vertices = np.zeros(space.enriched.x.stop), space.mesh.dimension + 1
+    values, vertices = np.zeros((len(states), space.enriched.x.stop)), space.mesh.dimension + 1
     cells = space.enriched_dirichlet.cells
-    for own, finer in zip(space.layout.groups, space.layout.enriched.groups, strict=True):
-        shares = nodes.basis(nodes.coordinates(vertices, finer.degree)[vertices:], own.degree)
-        values[finer.positions(cells)[:, vertices:]] = shares @ state[own.positions(cells)]
+    for group, finer in zip(space.layout.groups, space.layout.enriched.groups, strict=True):
+        shares = nodes.basis(nodes.coordinates(vertices, finer.degree)[vertices:], group.degree)
+        values[:, finer.positions(cells)[:, vertices:]] = shares @ states[:, group.positions(cells)]
     return values
 
 
-def _per_cell(space: ModelSpace, terms: np.ndarray) -> np.ndarray:
+def per_cell(space: ModelSpace, terms: np.ndarray) -> np.ndarray:
     """Each enriched node's terms, shared among its cells."""
-    enriched, total = space.enriched, np.zeros(len(space.mesh.cells))
+    enriched, total = space.enriched, np.zeros((len(terms), len(space.mesh.cells)))
     for layout, values in (
-        (space.layout.enriched, terms[enriched.x] + terms[enriched.adjoint]),
-        (space.control.enriched, terms[enriched.u]),
+        (space.layout.enriched, terms[:, enriched.x] + terms[:, enriched.adjoint]),
+        (space.control.enriched, terms[:, enriched.u]),
     ):
         for group in layout.groups if layout.size else ():
-            shares = np.zeros(len(group.table))
-            shares[group.nodes] = group.rows(values).sum(axis=1)
+            shares = np.zeros((len(terms), len(group.table)))
+            shares[:, group.nodes] = group.rows(values).sum(axis=2)
             shares /= np.bincount(group.cells.ravel())
-            total += shares[group.cells] @ np.ones(group.cells.shape[1])
+            total += sum(shares.take(column, axis=1) for column in group.cells.T)
     return total

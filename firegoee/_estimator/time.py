@@ -1,9 +1,10 @@
-"""The time error: the six residuals against reconstructions, and the quadrature's error.
+"""The time error, by the paper's representation formula for I(x, u) - I(x_k, u_k):
 
-A state is reconstructed one degree higher, through its value before the interval's start, and an
-adjoint through its value after the end. Those jumps come from the interval's own equations. They
-therefore hold no projection error from a change of mesh, and never reach across a jump of the
-secondary variables at a goal's end.
+    ½ [ρ^λ(w_v) + ρ^u(w_q) + ρ^x(w_z) + ρ^z(w_x) + ρ^q(w_u) + ρ^v(w_λ)]
+
+Each weight w is a reconstruction of one degree more, less the variable: for a state through its
+value before the interval's start, and for an adjoint through its value after the end. ρ^u and ρ^q
+are in `control.py`. The errors of the quadrature and of the Dirichlet data in time are added.
 """
 
 from collections.abc import Callable
@@ -11,82 +12,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee import _clock, _parallel
-from firegoee._estimator.control import Controls
+from firegoee._estimator.constraints import Overshoots, overshoots
+from firegoee._estimator.control import ControlErrors
 from firegoee._estimator.densities import Densities
-from firegoee._estimator.hot_spots import HotSpots, after_touching, hot_spots
-from firegoee._estimator.rates import Rates
-from firegoee._estimator.weighted import View
-from firegoee._lagrangian.intervals import TimeStep
-from firegoee._optimisation.solution import Optimum, Point
+from firegoee._estimator.reconstruction import Reconstruction
+from firegoee._estimator.views import View
+from firegoee._lagrangian.time_derivative import by_stage
 
 
 class TimeError(NamedTuple):
-    """An interval's signed error, and what else was found on the way."""
+    """Each interval's signed error, and what else was found on the way."""
 
-    error: float
-    bound_risk: float
+    error: np.ndarray
+    switching_risk: np.ndarray
     jumps: np.ndarray
     on_control: np.ndarray
-    hot_spots: HotSpots
+    overshoots: Overshoots
 
 
-def time_errors(
-    solution: Optimum, secondary: Point, views: list[View], goal_ends: tuple[int, int]
-) -> list[TimeError]:
-    """Of this rank's intervals."""
-    controls, found = Controls(solution, secondary, goal_ends), []
-    with _parallel.failing_together():
-        for i, (index, view) in enumerate(zip(solution.discretisation.indices, views, strict=True)):
-            _clock.tick()
-            densities = Densities(view.interval, view.goal, view.y, view.chi)
-            rates = Rates(densities)
-            error, risk = controls.error(i, view, densities, rates.jumps)
-            spots = hot_spots(view, densities, rates, controls.values[index] == 1)
-            error += _residual_terms(densities, rates) + _quadrature_term(densities, rates)
-            error += _dirichlet_term(view.interval, rates) + spots.time
-            found.append(TimeError(error, risk, rates.jumps, densities.on_control, spots))
-    if not solution.discretisation.model.limits:
-        return found
-    late = after_touching([each.hot_spots for each in found])[0] * (controls.values == 1)
-    pairs = zip(found, late[solution.discretisation.indices], strict=True)
-    return [each._replace(error=each.error + term) for each, term in pairs]
+def time_error(view: View, controls: ControlErrors) -> TimeError:
+    densities = Densities(view)
+    reconstruction = Reconstruction(densities)
+    error, risk = controls.of(densities, reconstruction.jumps)
+    passed = overshoots(densities, reconstruction.jumps, controls.values[view.batch.indices] == 1)
+    terms = _residual_terms(densities, reconstruction) + _quadrature_term(densities, reconstruction)
+    error += view.batch.k * (terms + _dirichlet_term(view, reconstruction)) + passed.time
+    return TimeError(error, risk, reconstruction.jumps, densities.on_control, passed)
 
 
-def _residual_terms(densities: Densities, rates: Rates) -> float:
-    interval = densities.interval
-    space, scheme = interval.space, interval.slab.scheme
-    points, weights, residuals = densities.sampled
-    on_state = residuals[..., space.x]
+def _residual_terms(densities: Densities, reconstruction: Reconstruction) -> np.ndarray:
+    """ρ^λ and ρ^z, the rows of the state; ρ^x and ρ^v, those of the adjoint."""
+    space, scheme = densities.view.space, densities.view.batch.scheme
+    points, on_state = scheme.gauss_points, densities.sampled[..., space.x]
     if space.storage:
-        on_state = np.array(list(map(rates.on_state, points)))
-    primal, dual = (
-        (part * rates.jumps[::-1, own]).sum(axis=(1, 2))
-        for part, own in ((on_state, space.x), (residuals[..., space.adjoint], space.adjoint))
+        on_state = np.array(list(map(reconstruction.on_state, points)))
+    primal = by_stage(scheme.gauss_weights * scheme.defect(points), on_state)
+    dual = by_stage(
+        scheme.gauss_weights * scheme.defect(1 - points), densities.sampled[..., space.adjoint]
     )
-    terms = scheme.defect(1 - points) * dual - scheme.defect(points) * primal
-    return interval.k * float(weights @ terms) / 2
+    jumps = reconstruction.jumps[::-1]
+    terms = dual * jumps[..., space.adjoint] - primal * jumps[..., space.x]
+    return space.layout.parts.sum(terms.sum(axis=0)) / 2
 
 
-def _quadrature_term(densities: Densities, rates: Rates) -> float:
+def _quadrature_term(densities: Densities, reconstruction: Reconstruction) -> np.ndarray | float:
     """What a finer rule in time adds to I + L'χ."""
-    interval, scheme = densities.interval, densities.interval.slab.scheme
-    parts: list[Callable[[float], float]] = [densities.exterior] * densities.vary
-    parts += [rates.storage_exterior] * bool(interval.space.storage and scheme.degree)
+    view, scheme = densities.view, densities.view.batch.scheme
+    parts: list[Callable[[float], np.ndarray]] = [densities.exterior] * bool(densities.vary.any())
+    parts += [reconstruction.storage_exterior] * bool(view.space.storage and scheme.degree)
     points = np.append(scheme.gauss_points, scheme.nodes)
-    weights = interval.k * np.append(scheme.gauss_weights, -scheme.weights)
-    return sum(float(weights @ list(map(part, points))) for part in parts)
+    weights = np.append(scheme.gauss_weights, -scheme.weights)
+    return sum(by_stage(weights, np.array(list(map(part, points)))) for part in parts)
 
 
-def _dirichlet_term(interval: TimeStep, rates: Rates) -> float:
+def _dirichlet_term(view: View, reconstruction: Reconstruction) -> np.ndarray | float:
     """The goal's sensitivity to the Dirichlet data, times their error between the nodes."""
-    dirichlet, scheme = interval.space.dirichlet, interval.slab.scheme
+    dirichlet, batch, scheme = view.space.dirichlet, view.batch, view.batch.scheme
     if not dirichlet.depends_on_time:
         return 0.0
     shares = scheme.basis(scheme.gauss_points)
     exact, imposed = (
-        np.array([dirichlet.values(t) for t in times])
-        for times in (interval.time_at(scheme.gauss_points), interval.times)
+        np.array([dirichlet.values(batch.time_at(fraction)) for fraction in fractions])
+        for fractions in (scheme.gauss_points, scheme.nodes)
     )
-    products = ((shares @ rates.reactions) * (exact - shares @ imposed)).sum(axis=1)
-    return interval.k * float(scheme.gauss_weights @ products)
+    products = by_stage(shares, reconstruction.reactions) * (exact - by_stage(shares, imposed))
+    return view.space.layout.parts.sum(by_stage(scheme.gauss_weights, products))

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import firedrake
 import numpy as np
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._faces import Face, core, exposed, face
 from firegoee._grid import bisection
@@ -104,7 +104,7 @@ class Grid(Face[SpaceTime]):
         cells to refine. Under MPI each rank marks its own intervals.
         """
         meshes = self._core.local_meshes
-        with _parallel.failing_together():
+        with self._core.partition.separately():
             for index, marker in markers.items():
                 source = self.meshes[index]
                 index %= len(self.times) - 1

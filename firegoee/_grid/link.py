@@ -10,12 +10,13 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from pyadjoint import no_annotations
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._grid import simplices
 from firegoee._grid.elements import kernel_order
 from firegoee._grid.mesh import Mesh, check_cells, root_mesh
 from firegoee._grid.nodes import lattice
+from firegoee._parallel import space_comm
 from firegoee._problem.meshes import check_mesh, tagged_points
 
 # Dropped Firedrake meshes are cyclic garbage, whose size Python's collector does not see.
@@ -36,11 +37,11 @@ class Link:
         space = source.coordinates.function_space()
         nodes = space.cell_node_map().values
         numbers = space.dof_dset.scalar_lgmap.indices
-        points = self._gathered(self.coordinates.reshape(-1, source.geometric_dimension))
+        points = self.gathered(self.coordinates.reshape(-1, source.geometric_dimension))
         order = simplices.row_order(points)
         points = points[order]
         self._local_cells = simplices.inverse_permutation(order)[numbers[nodes]]
-        cells = self._gathered(self._local_cells)
+        cells = self.gathered(self._local_cells)
         if twin is None:
             check_cells(points, cells)
         self.cell_order = simplices.row_order(np.sort(cells, axis=1))
@@ -55,13 +56,14 @@ class Link:
         self._finer: dict[int, Link] = {0: self}
         source.firegoee_link = self
 
-    def _gathered(self, rows: np.ndarray) -> np.ndarray:
+    def gathered(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of all ranks that share the Firedrake mesh."""
         comm = self.source.comm
         return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
     def by_cell(self, rows: np.ndarray) -> np.ndarray:
         """Rows for this rank's Firedrake cells, as rows for all of the twin's cells."""
-        return self._gathered(rows[: self.source.cell_set.size])[self.cell_order]
+        return self.gathered(rows[: self.source.cell_set.size])[self.cell_order]
 
     def _twin(self, points: np.ndarray, cells: np.ndarray) -> Mesh:
         source, local = self.source, np.argsort(cells, axis=1)
@@ -174,7 +176,7 @@ def export(mesh: Mesh) -> Link:
         tag: mesh.facet_vertices(*np.nonzero(mesh.facet_mask((tag,))))
         for tag in mesh.root.facet_tags
     }
-    source = firedrake_mesh(mesh.points, mesh.cells, cell_tags, facet_tags, _parallel.space_comm())
+    source = firedrake_mesh(mesh.points, mesh.cells, cell_tags, facet_tags, space_comm())
     mesh.exported = Link(source, mesh)
     return mesh.exported
 

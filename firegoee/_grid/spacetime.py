@@ -11,11 +11,10 @@ from firegoee._grid import bisection
 from firegoee._grid.holds import Holds
 from firegoee._grid.link import Link
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.partition import ByInterval, Partition
 from firegoee._grid.scheme import Scheme
 from firegoee._problem.goals import time_resolution
 from firegoee._problem.symbols import Symbols
-
-_INTERVAL_OVERHEAD = 200  # an interval costs about as much as this many more vertices
 
 
 class Kind(NamedTuple):
@@ -35,7 +34,7 @@ class SpaceTime:
     """The core of a `Grid`. It never changes.
 
     `meshes` has those of this rank's intervals, and of the two next to them. All are refinements
-    of `base`. `owners` has each interval's rank, and `changes` whether its control is a new value.
+    of `base`. `changes` has, for each interval, whether its control is a new value.
     """
 
     def __init__(
@@ -48,7 +47,7 @@ class SpaceTime:
         """Each mesh must be given on at least one rank. By default all are the base's."""
         self.base, self.kind = base, kind
         self.scheme, self.holds, self.degrees = scheme, _, degrees = kind[:3]
-        comm, times = _parallel.time_comm(), _checked_times(times)
+        times = _checked_times(times)
         if meshes is None:
             meshes = dict.fromkeys(range(len(times) - 1), base.mesh)
         self.changes = kind.holds.changes(times)
@@ -61,18 +60,13 @@ class SpaceTime:
         )
         vertices, self.interval_dofs = np.array([sizes[i] for i in range(len(sizes))]).T
         self.dofs = int(self.interval_dofs.sum())
-        limit = _checks.MAX_DOFS * comm.size
-        _checks.within_limit(self.dofs, limit, "The grid's number of unknowns")
+        _checks.within_limit(self.dofs, most_dofs(), "The grid's number of unknowns")
         self.times = times
         self.times.flags.writeable = False
         self.vertices = vertices
-        # Each rank gets a run of intervals with about equally many unknowns.
-        work = vertices + _INTERVAL_OVERHEAD
-        self.owners = ((np.cumsum(work) - work / 2) / work.sum() * comm.size).astype(int)
-        first, stop = np.searchsorted(self.owners, [comm.rank, comm.rank + 1]).tolist()
-        self.local_intervals = range(first, stop)
-        needed = range(max(first - 1, 0), min(stop + 1, len(work)) if stop > first else 0)
-        self.meshes = _parallel.fetch(meshes, needed)
+        self.partition = Partition(vertices)
+        self.local_intervals = self.partition.local
+        self.meshes = ByInterval(meshes).on(self.partition.with_neighbours)
 
     def derived(self, times: np.ndarray, meshes: Mapping[int, Mesh]) -> "SpaceTime":
         return SpaceTime(self.base, times, self.kind, meshes)
@@ -125,6 +119,10 @@ class SpaceTime:
     def index_of(self, time: float) -> int | None:
         index = int(np.abs(self.times - time).argmin())
         return index if abs(self.times[index] - time) <= time_resolution(self.times) else None
+
+
+def most_dofs() -> int:
+    return _checks.MAX_DOFS * _parallel.time_comm().size
 
 
 def _merged(times: np.ndarray, extra: np.ndarray) -> np.ndarray:

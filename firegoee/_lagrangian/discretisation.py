@@ -1,26 +1,39 @@
-"""A model on a grid: this rank's intervals, and the one vector that holds their unknowns."""
+"""A model on a grid: the discrete Lagrangian of section 2.2 of the paper, and the goals.
 
+    L = ∫ cost + terminal cost + ∫ dynamics(x, u, λ) + time derivative + constraints + moves
+
+The layers above work batch by batch through `map`, and never see a rank or a deadline.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from firegoee import _clock, _parallel
+from firegoee import _clock
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.initial import InitialState
+from firegoee._assembly.layout import Layout
 from firegoee._assembly.model import Model
-from firegoee._assembly.slab import Slab
+from firegoee._assembly.nodal import control_values
+from firegoee._assembly.slab import Multipliers
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
+from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime, rounded_step
-from firegoee._lagrangian import ties
-from firegoee._lagrangian.intervals import IntervalFunctional, TimeStep
-from firegoee._lagrangian.jumps import Traces
+from firegoee._lagrangian import moves
+from firegoee._lagrangian.batch import Batch, batched, runs_of
+from firegoee._lagrangian.functional import Functional
+from firegoee._lagrangian.terms import Integral, PathConstraints, Term
+from firegoee._lagrangian.time_derivative import Inflow, TimeDerivative
 from firegoee._problem.goals import FullCost, Goal, Quantity, support
+
+T = TypeVar("T")
 
 
 class Discretisation:
-    """Lists here have one entry per interval of this rank.
+    """This rank's intervals, in `batches`, and the one vector that holds their unknowns.
 
     `applied` is the control before the first, in place of the problem's `previous`.
     """
@@ -28,138 +41,192 @@ class Discretisation:
     def __init__(
         self, model: Model, grid: SpaceTime, initial: InitialState, applied: Fields | None = None
     ) -> None:
-        self.model, self.initial, self._applied = model, initial, applied
+        self.model, self.initial = model, initial
         self.grid = grid = grid.for_problem(model.problem.symbols)
+        self.partition, self.indices = grid.partition, np.arange(len(grid.changes))
+        model.check_domain(grid.base.mesh)
         starts = np.flatnonzero(grid.changes)
         self._hold_ends = np.append(starts[1:], len(grid.changes))[np.cumsum(grid.changes) - 1]
-        self.before: tuple[Mesh, np.ndarray] | None = None
-        model.check_domain(grid.base.mesh)
-        self.indices = indices = grid.local_intervals
-        last = len(grid.times) - 2
-        self.left = int(grid.owners[indices[0] - 1]) if indices and indices[0] > 0 else None
-        self.right = int(grid.owners[indices[-1] + 1]) if indices and indices[-1] < last else None
-        with _parallel.failing_together():
-            self.intervals = [self._interval(index, index == last) for index in indices]
-            self.slabs = [interval.slab for interval in self.intervals]
-            self.free = self.join([slab.free for slab in self.slabs], bool)
+        self.multipliers = Multipliers(True, len(model.rated), not grid.changes.all())
+        with self.partition.separately():
+            runs = list(runs_of(model, grid.meshes, grid.local_intervals))
+            self.batches = batched(
+                model, grid.scheme, self.multipliers, grid.times, grid.meshes, runs
+            )
+            self.size = self.batches[-1].span.stop if self.batches else 0
+            self.moves = self._moves(applied)
+            self._objective, self.lagrangian = self._functionals()
+        self.free = self.vector(self.map(self._free), bool)
         model.check_determined(grid.base.mesh)
-        self._offsets = np.cumsum([0] + [slab.size for slab in self.slabs]).tolist()
-        self.size = self._offsets[-1]
 
-    def _tied(self, index: int) -> ties.Tied:
-        model, grid, length = self.model, self.grid, None
-        is_first = not index and self._applied is None and model.compiled.previous is None
-        if grid.changes[index] and model.problem.control.has_rates and not is_first:
-            length = rounded_step(grid.times[self._hold_ends[index]] - grid.times[index])
-        tie = (
-            "limited" if length and len(model.rated) else "free" if grid.changes[index] else "held"
-        )
-        return ties.Tied(model.slab(grid.meshes[index], grid.scheme, tie), length)
+    def _moves(self, applied: Fields | None) -> moves.Moves:
+        model, grid, given = self.model, self.grid, self.model.compiled.previous
+        before = applied and (applied.mesh, applied.control)
+        if given and not before and 0 in grid.local_intervals:
+            space, start = model.space(grid.meshes[0]), np.zeros((1, 1))
+            (values,) = control_values(space, given, model.data, start, "`previous`")
+            before = space.mesh, space.control.rows(values)
+        lengths = np.zeros(len(grid.changes))
+        if model.problem.control.has_rates:
+            lengths[:] = list(map(rounded_step, grid.times[self._hold_ends] - grid.times[:-1]))
+            lengths[0] *= bool(applied or given)
+        return moves.Moves(~grid.changes, lengths * grid.changes, before)
 
-    def _interval(self, index: int, is_last: bool) -> TimeStep:
-        _clock.tick()
-        model, (start, end) = self.model, self.grid.times[index : index + 2]
-        own, following = self._tied(index), None if is_last else self._tied(index + 1)
-        slab, inflow, before = own.slab, None, None
-        slab.space.gram  # noqa: B018 - checks the capacity before anything depends on it
-        if not index:
-            inflow = self.initial.tested(slab.space.layout)[0]
-            before = self.before = ties.value_before(model, slab, self._applied)
-        rate_cost = ties.rate_cost(model, own, following, before)
-        objective = IntervalFunctional(
-            slab,
-            float(end),
-            rounded_step(end - start),
-            [model.cost],
-            model.terminal if is_last else [],
-            [rate_cost] if rate_cost else [],
-            [pair for pair in slab.limits if pair[0].limit.penalty is not None],
-        )
-        differences = ties.differences(model, own, following, before)
-        identity = slab.tie, own.length, following and following.length
-        return TimeStep(
-            model, objective, inflow, following.slab if following else None, differences, identity
-        )
+    def _functionals(self) -> tuple[Functional, Functional]:
+        model, batches, inflow = self.model, self.batches, None
+        for batch in batches:
+            _clock.tick()
+            batch.space.gram  # noqa: B018 - checks the capacity before anything depends on it
+        if 0 in self.grid.local_intervals:
+            inflow = Inflow(0, self.initial.tested(model.layout(self.grid.meshes[0]))[0])
+        everywhere, last = self.indices >= 0, self.indices == self.indices[-1]
+        costs: list[Term] = [Integral(model.cost, everywhere, ~everywhere)]
+        costs += [Integral(form, ~everywhere, last) for form in model.terminal]
+        if model.rate_costs.any():
+            costs.append(moves.rate_cost(model, batches, self.moves))
+        if len(soft := np.flatnonzero(np.isfinite(model.penalties))):
+            costs.append(PathConstraints(soft.tolist()))
+        dynamics = Integral(model.dynamics, everywhere, ~everywhere, is_objective=False)
+        terms = [*costs, dynamics, TimeDerivative(inflow)]
+        if len(hard := np.flatnonzero(np.isinf(model.penalties))):
+            terms.append(PathConstraints(hard.tolist()))
+        if self.multipliers.rated or self.multipliers.of_holds:
+            terms.append(moves.move_constraints(model, batches, self.moves))
+        return Functional(batches, costs), Functional(batches, terms, self._keys())
 
-    def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Views of each interval's part."""
-        return [vector[a:b] for a, b in zip(self._offsets, self._offsets[1:], strict=False)]
+    def _keys(self) -> list[Hashable] | None:
+        """Whatever an interval's KKT block depends on, if the point is not among that."""
+        model, grid, (is_held, lengths, _) = self.model, self.grid, self.moves
+        if not model.is_quadratic:
+            return None
+        forms = *model.terms.values(), *model.constraints
+        is_steady = all(form.compiled.has_constant_hessian for form in forms)
+        is_terminal = (self.indices == self.indices[-1]) & bool(model.terminal)
+        columns = is_held, lengths, np.append(lengths[1:], 0), is_terminal
+        rows = np.transpose([*columns, grid.times[1:] * (not is_steady)]).tolist()
+        steps, common = np.diff(grid.times).tolist(), (grid.scheme.degree, self.multipliers)
+        return [
+            i in grid.meshes and (grid.meshes[i].fingerprint, rounded_step(steps[i]), *row, common)
+            for i, row in enumerate(rows)
+        ]
 
-    @staticmethod
-    def join(parts: list[np.ndarray], dtype: type = float) -> np.ndarray:
-        return np.concatenate(parts) if parts else np.zeros(0, dtype)
+    def _free(self, batch: Batch) -> np.ndarray:
+        slab = batch.slab
+        free = np.tile(slab.free, (batch.copies, 1))
+        free[:, slab.rates.start : slab.holds.stop] = moves.in_use(slab, self.moves, batch.indices)
+        return free
 
-    def fields(self, vector: np.ndarray) -> dict[int, Fields]:
-        """This rank's intervals' parts, by index."""
-        parts = zip(self.indices, self.slabs, self.split(vector), strict=True)
-        return {index: slab.fields(part) for index, slab, part in parts}
+    def map(self, work: Callable[..., T], *items: Iterable[Any]) -> list[T]:
+        """On items for each batch, or on the batches themselves. `work` must not communicate.
+
+        What fails on one rank is raised on all, and a deadline may end it between two batches.
+        """
+        results = []
+        with self.partition.separately():
+            for arguments in zip(*(items or [self.batches]), strict=True):
+                _clock.tick()
+                results.append(work(*arguments))
+        return results
+
+    def rows(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of each batch's unknowns."""
+        return [batch.rows(vector) for batch in self.batches]
+
+    def vector(self, rows: Iterable[np.ndarray], dtype: type = float) -> np.ndarray:
+        """The inverse of `rows`. One row serves all copies."""
+        vector: np.ndarray = np.empty(self.size, dtype)
+        for target, values in zip(self.rows(vector), rows, strict=True):
+            target[:] = values
+        return vector
+
+    def per_interval(self, values: Iterable[np.ndarray]) -> np.ndarray:
+        """From each batch's values by copy and part, to one for every interval of every rank."""
+        pieces = [
+            np.broadcast_to(each, (*leading, *batch.indices.shape)).reshape(
+                *leading, batch.indices.size
+            )
+            for batch, each in zip(self.batches, values, strict=True)
+            for leading in [np.shape(each)[:-2]]
+        ]
+        return np.concatenate(self.partition.joined(pieces), axis=-1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From a value for every interval to one for each of this rank's unknowns."""
+        rows = (batch.slab.parts.spread(values[batch.indices]) for batch in self.batches)
+        return self.vector(rows, values.dtype.type)
 
     def positions(self, field: str) -> np.ndarray:
         """A mask of the unknowns of a slab's slice, such as "u"."""
         mask = np.zeros(self.size, dtype=bool)
-        for slab, part in zip(self.slabs, self.split(mask), strict=True):
-            part[getattr(slab, field)] = True
+        for batch in self.batches:
+            batch.rows(mask)[:, getattr(batch.slab, field)] = True
         return mask
 
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """For a constraint's multipliers, its number. For all else, the number of constraints."""
-        owners = np.full(self.size, len(self.model.limits), dtype=np.int16)
-        for slab, part in zip(self.slabs, self.split(owners), strict=True):
-            for number, (_, span) in enumerate(slab.limits):
-                part[span] = number
-        return owners
+    def with_ghost(self, vector: np.ndarray) -> np.ndarray:
+        """Followed by the unknowns of the next rank's first interval."""
+        partition = self.partition
+        first = vector[self.batches[0].slab.positions[0]] if partition.has_previous else None
+        ghost = partition.shifted(first, forwards=False)
+        return vector if ghost is None else np.concatenate([vector, ghost])
+
+    def collected(self, vector: np.ndarray) -> np.ndarray:
+        """The transpose of `with_ghost`, in place."""
+        returned = self.partition.shifted(vector[self.size :], forwards=True)
+        if returned is not None:
+            vector[self.batches[0].slab.positions[0]] += returned
+        return vector[: self.size]
+
+    def handed_on(self, items: list[Any], first: Callable[[Layout], Any]) -> list[Any]:
+        """For each batch, the item of the one before. `first` makes the one at the start."""
+        before = self.partition.shifted(items[-1] if items else None, forwards=True)
+        if 0 in self.grid.local_intervals:
+            before = first(self.model.layout(self.grid.meshes[0]))
+        return [before, *items][: len(items)]
 
     @cached_property
-    def bounds(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Of each interval's control. The first of a hold has the tightest of them all."""
-        with _parallel.failing_together():
-            return list(map(self._bounds, self.indices, self.slabs))
+    def is_dual(self) -> np.ndarray:
+        """The adjoint and the multipliers, the ghost's included."""
+        return self.with_ghost(self.positions("multipliers") | self.positions("adjoint"))
 
-    def _bounds(self, index: int, slab: Slab) -> tuple[np.ndarray, np.ndarray]:
+    def fields(self, vector: np.ndarray) -> ByInterval[Fields]:
+        found = (fields for b in self.batches for fields in b.slab.fields(b.rows(vector)))
+        return ByInterval(zip(self.grid.local_intervals, found, strict=True))
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The lower and upper bounds of all unknowns. A multiplier's are zero and its penalty."""
+        box = np.array([[-np.inf], [np.inf]]).repeat(self.size, axis=1)
+        self.map(self._set_bounds, self.batches, self.rows(box))
+        return box
+
+    def _set_bounds(self, batch: Batch, box: np.ndarray) -> None:
+        slab, controls = batch.slab, batch.space.control.layout.parts
+        box[0, :, slab.inequalities] = 0
+        for penalty, (_, span) in zip(self.model.penalties, slab.constraints, strict=True):
+            box[1, :, span] = penalty
+        is_new = self.grid.changes[batch.indices]
+        np.copyto(box[..., slab.u], batch.space.bounds(batch.t), where=controls.spread(is_new))
+        if batch.space.has_moving_bounds:
+            is_long = is_new & (self._hold_ends[batch.indices] > batch.indices + 1)
+            for copy, part in np.argwhere(is_long):
+                tightest = self._tightest(batch.indices[copy, part], batch.space.mesh.members[part])
+                box[:, copy, slab.u][:, controls.index == part] = tightest
+
+    def _tightest(self, index: int, mesh: Mesh) -> np.ndarray:
+        """The bounds of a value that is held from this interval on."""
         times = self.grid.times[index + 1 : self._hold_ends[index] + 1]
-        if slab.tie == "held":
-            unbounded = np.full(slab.space.control.layout.size, np.inf)
-            return -unbounded, unbounded
-        if len(times) == 1 or not self.model.compiled.has_moving_bounds:
-            return slab.space.bounds(times[0])
-        lows, highs = zip(*map(slab.space.bounds, times), strict=True)
-        lower, upper = np.max(lows, axis=0), np.min(highs, axis=0)
-        if (lower > upper).any():
+        lower, upper = self.model.space(mesh).bounds(times[:, None])
+        if (lower.max(axis=0) > upper.min(axis=0)).any():
             raise InputError(
                 f"No value keeps the control's bounds from t = {self.grid.times[index]:g} to "
                 f"{times[-1]:g}. Let the control change in between."
             )
-        return lower, upper
-
-    def box(self) -> np.ndarray:
-        """The lower and upper bounds of all unknowns."""
-        box = np.array([[-np.inf], [np.inf]]).repeat(self.size, axis=1)
-        for interval, bounds, part in zip(
-            self.intervals, self.bounds, self.split(box.T), strict=True
-        ):
-            part[interval.slab.u] = np.transpose(bounds)
-            part[interval.slab.inequalities, 0] = 0
-            for penalty, span in interval.penalised:
-                part[span, 1] = penalty
-        return box
+        return np.array([lower.max(axis=0), upper.min(axis=0)])
 
     def make_admissible(self, y: np.ndarray) -> None:
         """Impose the Dirichlet data and the bounds."""
-        bounds = self.bounds
-        with _parallel.failing_together():
-            for interval, own, part in zip(self.intervals, bounds, self.split(y), strict=True):
-                interval.slab.impose_dirichlet(part, interval.times)
-                part[interval.slab.u] = np.clip(part[interval.slab.u], *own)
-
-    def from_right(self, vector: np.ndarray) -> Any:
-        """All but the state of the interval after this rank's last, if there is one."""
-        item = None if self.left is None else vector[self.slabs[0].u.start : self.slabs[0].size]
-        return _parallel.relay(item, self.left, self.right)
-
-    def traces(self, vector: np.ndarray) -> list[Traces]:
-        parts = self.split(vector)
-        return list(map(Traces, parts, [*parts[1:], self.from_right(vector)]))
+        np.clip(y, *self.box, out=y)
+        self.map(lambda batch: batch.slab.impose_dirichlet(batch.rows(y), batch.times))
 
     def goal_support(self, goal: Quantity) -> tuple[int, int]:
         """Indices of the time points at the ends of the goal's support."""
@@ -174,18 +241,11 @@ class Discretisation:
             ends.append(index)
         return ends[0], ends[1]
 
-    def goal_parts(self, goal: Quantity) -> list[IntervalFunctional]:
+    def goal(self, goal: Quantity) -> Functional:
+        """The quantity of interest I."""
         if isinstance(goal, FullCost):
-            return [interval.objective for interval in self.intervals]
-        first, last = self.goal_support(goal)
-        term = self.model.goal_term(goal) if isinstance(goal, Goal) else self.model.cost
-        return [
-            IntervalFunctional(
-                interval.slab,
-                interval.t,
-                interval.k,
-                [term] if first <= index < last else [],
-                [term] if first == last == index + 1 else [],
-            )
-            for index, interval in zip(self.indices, self.intervals, strict=True)
-        ]
+            return self._objective
+        (first, last), index = self.goal_support(goal), self.indices
+        form = self.model.goal_term(goal) if isinstance(goal, Goal) else self.model.cost
+        running, instant = (first <= index) & (index < last), (index + 1 == last) & (first == last)
+        return Functional(self.batches, [Integral(form, running, instant)])

@@ -39,7 +39,7 @@ def reduced_functional(problem: Problem, grid: Grid) -> Any:
     for feature, is_used in (
         ("control_times", not spacetime.changes.all()),
         ("a rate cost", any(cost is not None for cost in definition.control.rate_cost)),
-        ("a soft constraint", any(limit.penalty is not None for limit in definition.limits)),
+        ("a soft constraint", any(each.penalty is not None for each in definition.constraints)),
     ):
         if is_used:
             raise InputError(f"A reduced functional cannot have {feature}. Use `solve`.")

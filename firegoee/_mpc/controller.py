@@ -16,10 +16,9 @@ from firegoee._faces import Face, exposed
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._grid.holds import Holds
 from firegoee._grid.scheme import scheme_of
-from firegoee._linear.options import Options
+from firegoee._kkt.options import Options
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.planner import Planner
-from firegoee._optimisation.guess import guess_for
 from firegoee._problem.goals import (
     Quantity,
     TruncatedCost,
@@ -27,6 +26,7 @@ from firegoee._problem.goals import (
     support,
 )
 from firegoee._problem.problem import Problem
+from firegoee._solving.guess import guess_for
 from firegoee._types import State
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import firedrake
 import numpy as np
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, control_function
 from firegoee._errors import InputError
@@ -38,7 +38,7 @@ class Schedule:
         self.slack, (start, end) = time_resolution(plan.times), window
         intervals = range(int(passed(plan.times, start)) - 1, int(containing(plan.times, end)) + 1)
         self.times = np.array([start, *plan.times[intervals[1:]], end])
-        fetched = _parallel.fetch(plan.fields, intervals)
+        fetched = plan.fields.on(intervals)
         self.fields = [fetched[index] for index in intervals]
         self._moved: dict[tuple[int, str], np.ndarray] = {}
         self._supports: dict[str, np.ndarray] = {}

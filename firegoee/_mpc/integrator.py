@@ -13,15 +13,14 @@ from firegoee._errors import SolverError
 from firegoee._factor import Factor
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.scheme import Scheme
-from firegoee._grid.spacetime import rounded_step
-from firegoee._lagrangian.intervals import IntervalFunctional
-from firegoee._lagrangian.jumps import Traces
-from firegoee._optimisation.stepping import Stepper
+from firegoee._lagrangian.batch import in_batches
+from firegoee._lagrangian.terms import Integral
+from firegoee._solving.stepping import Stepper
 
 Input = Callable[[float, float, Mesh], np.ndarray]  # the control's mean between two times, as rows
 
 
-class Motion(NamedTuple):
+class Substeps(NamedTuple):
     """Substeps: their end times, costs and fields."""
 
     times: np.ndarray
@@ -47,41 +46,40 @@ class Integrator:
         """The projection of the problem's initial state."""
         space = model.space(self.mesh)
         load = model.initial_state(model.problem.initial).load(space.layout)
-        return space.layout.rows(Factor(space.gram, np.arange(len(load))).solve(load))
+        return space.layout.rows(Factor.of(space.gram, np.arange(len(load))).solve(load))
 
-    def stepper(self, model: Model, length: float) -> Stepper:
-        k = rounded_step(length)
-        if self._stepper is None or (self._stepper.model, self._stepper.k) != (model, k):
-            self._stepper = Stepper(model, model.slab(self.mesh, self.scheme, None), k)
+    def stepper(self, model: Model) -> Stepper:
+        if self._stepper is None or self._stepper.model is not model:
+            self._stepper = Stepper(model, self.mesh, self.scheme)
         return self._stepper
 
     def run(
         self, model: Model, state: np.ndarray | InitialState, times: np.ndarray, control: Input
-    ) -> Motion:
-        """Over equidistant times."""
-        stepper, mesh = self.stepper(model, np.ptp(times) / (len(times) - 1)), self.mesh
+    ) -> Substeps:
+        stepper, mesh = self.stepper(model), self.mesh
         slab, space, inflow = stepper.slab, stepper.slab.space, None
         if isinstance(state, InitialState):
             inflow, state = state.tested(space.layout)[0], state.roughly(mesh)
-        y = np.zeros(slab.size)
-        y[slab.end] = space.layout.interpolated(state, mesh)
-        fields, costs = [], []
-        for previous, t in pairwise(times):
-            slab.states(y)[:] = y[slab.end]
-            if inflow is None:
-                inflow = space.mass.matrix @ space.content(y[slab.end])
-            values = control(previous, t, mesh)[space.control.nodes]
-            y[slab.u] = np.clip(values.ravel(), *space.bounds(t))
-            stepper.step(y, t, inflow)
-            rows, applied, inflow = (
-                space.layout.rows(y[slab.end]),
-                space.control.rows(y[slab.u]),
-                None,
+        inputs = np.array(
+            [control(*ends, mesh)[space.control.nodes].ravel() for ends in pairwise(times)]
+        )
+        everywhere, fields, costs = np.ones(len(inputs), dtype=bool), [], []
+        for steps in in_batches(range(len(inputs)), space):
+            inputs[steps] = np.clip(inputs[steps], *space.bounds(times[1:][steps, None]))
+        for batch, y in stepper.states(
+            times, space.layout.interpolated(state, mesh), inputs, inflow
+        ):
+            cost = Integral(model.cost, everywhere, ~everywhere).objective(batch, y.ravel())
+            if (is_off := ~np.isfinite(cost)).any():
+                when = batch.t[is_off][0]
+                raise SolverError(f"The plant's state or cost is NaN or infinite at t = {when:g}.")
+            costs.append(np.ravel(cost))
+            states, controls = (
+                space.layout.rows(y[:, slab.end].copy()),
+                space.control.rows(y[:, slab.u].copy()),
             )
-            fields.append(Fields(mesh, rows.copy(), applied.copy(), space.control.simplices))
-            costs.append(
-                IntervalFunctional(slab, t, stepper.k, [model.cost], []).cost(Traces(y, None))
-            )
-            if not np.isfinite(costs[-1]):
-                raise SolverError(f"The plant's state or cost is NaN or infinite at t = {t:g}.")
-        return Motion(times[1:], np.array(costs), fields)
+            fields += [
+                Fields(mesh, *pair, space.control.simplices)
+                for pair in zip(states, controls, strict=True)
+            ]
+        return Substeps(times[1:], np.concatenate(costs), fields)

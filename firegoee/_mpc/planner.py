@@ -8,19 +8,19 @@ import numpy as np
 
 from firegoee import _checks
 from firegoee._adaptivity import warm
+from firegoee._adaptivity.deadline import Deadline
 from firegoee._adaptivity.loop import Loop, Monitor, Task
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.model import model_of
-from firegoee._clock import Clock, without_pauses
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._mpc.feedback import Schedule
-from firegoee._mpc.rehearsal import rehearse
-from firegoee._optimisation.violations import described
+from firegoee._mpc.precompiling import precompile
 from firegoee._problem.goals import Goal, support, time_resolution
+from firegoee._solving.violations import described
 from firegoee._types import State
 
 
@@ -46,7 +46,7 @@ class Planner:
         self._check_goal_times()
         self.reset()
         if task.strategy.deadline:
-            rehearse(task, coarsest)
+            precompile(task, coarsest)
 
     def _check_goal_times(self) -> None:
         """A goal at absolute times serves only the steps whose horizon holds it."""
@@ -78,12 +78,12 @@ class Planner:
 
     def step(self, t: float, state: State, *monitors: Monitor) -> Schedule:
         began, t = perf_counter(), _checks.finite(t, "t")
-        result, clock = None, Clock(self.task.strategy.deadline)
+        result, deadline = None, Deadline(self.task.strategy.deadline, self.tau)
         if self.last and t > self.last.times[0] + self.last.slack:
             self._applied = self.last.before(t)
         try:
-            with without_pauses(clock.end is not None):
-                result = self._optimise(t, state, [*self._monitors, *monitors], clock)
+            with deadline.without_pauses():
+                result = self._optimise(t, state, [*self._monitors, *monitors], deadline)
             self._result, self.plan = result, core(result).plan
         except SolverError as error:
             if self._on_failure == "raise" or not _covers(self.plan, t, t + self.tau):
@@ -104,7 +104,7 @@ class Planner:
         return self.last
 
     def _optimise(
-        self, t: float, state: State, monitors: list[Monitor], clock: Clock
+        self, t: float, state: State, monitors: list[Monitor], deadline: Deadline
     ) -> Adaptation:
         model, coarsest = model_of(self.task.problem), self.coarsest
         coarsest.base.check_current("Controller")
@@ -114,7 +114,7 @@ class Planner:
         grid = grid.for_problem(model.problem.symbols)
         initial = model.initial_state(state)
         loop = Loop(
-            self.task, model, initial, grid, self.horizon, monitors, clock, self._applied, self.tau
+            self.task, model, initial, grid, self.horizon, monitors, deadline, self._applied
         )
         if self.warm_start and self.plan is not None:
             # The last plan may be a hopeless start, or one at which the forms are not finite.

@@ -1,7 +1,8 @@
 """How near the plant comes to its limits."""
 
+from collections import defaultdict
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from firegoee._assembly.modelspace import ModelSpace
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate
+from firegoee._lagrangian.batch import in_batches
 
 
 class Range(NamedTuple):
@@ -46,21 +48,20 @@ def ranges(model: Model, base: Mesh, times: np.ndarray, fields: list[Fields]) ->
 def _ranges(
     model: Model, space: ModelSpace, times: np.ndarray, fields: list[Fields]
 ) -> dict[str, Range]:
-    points = []
-    for mesh, state, control, *_ in fields:
-        if not space.control.has_actuators:
-            control = interpolate(control, mesh, space.mesh)[space.control.nodes]
-        points.append(np.append(space.layout.interpolated(state, mesh), control))
-    controls, bounds = np.array(points)[:, space.u], np.array([space.bounds(t) for t in times])
-    names, found = model.problem.control.names, {}
-    for i, name in enumerate(names):
-        own = slice(i, None, len(names))
-        found[name] = range_of(controls[:, own], bounds[:, 0, own], bounds[:, 1, own])
-    for rows in space.limits:
-        limits = {-1: np.array(-np.inf), 1: np.array(np.inf)}
-        limits |= zip(
-            rows.compiled.signs.ravel(), np.stack([*map(rows.limits, times)], axis=1), strict=True
-        )
-        values = np.array(list(map(rows.quantity, times, points)))
-        found[rows.limit.name] = range_of(values, limits[-1], limits[1])
-    return found
+    found: dict[str, list[Any]] = defaultdict(list)
+    layout, support, names = space.layout, space.control, model.problem.control.names
+    for steps in in_batches(range(len(times)), space):
+        points, t = np.zeros((len(steps), space.u.stop)), times[steps, None]
+        for point, (mesh, state, control, *_) in zip(points, fields[steps.start :], strict=False):
+            if not support.has_actuators:
+                control = interpolate(control, mesh, space.mesh)[support.nodes]
+            point[space.x], point[space.u] = layout.interpolated(state, mesh), control.ravel()
+        columns = np.array([points[:, space.u], *space.bounds(t)])
+        for i, name in enumerate(names):
+            found[name].append(columns[..., i :: len(names)])
+        for each in space.constraints:
+            limits = {-1: np.array(-np.inf), 1: np.array(np.inf)}
+            limits |= zip(each.compiled.signs.ravel(), each.limits(t).swapaxes(0, 1), strict=True)
+            rows = np.broadcast_arrays(each.quantity(t, points), limits[-1], limits[1])
+            found[each.definition.name].append(rows)
+    return {name: range_of(*np.concatenate(pieces, axis=1)) for name, pieces in found.items()}

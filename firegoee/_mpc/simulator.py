@@ -6,15 +6,15 @@ import numpy as np
 from firegoee import _checks, _parallel
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.estimated import as_given
-from firegoee._assembly.gauges import Gauges
 from firegoee._assembly.model import Model, model_of, model_with
+from firegoee._assembly.observation import ObservationOperator
 from firegoee._errors import InputError
 from firegoee._faces import core
 from firegoee._grid.link import Link, link
 from firegoee._grid.scheme import Scheme
 from firegoee._grid.spacetime import rounded_step
 from firegoee._mpc.feedback import Schedule
-from firegoee._mpc.integrator import Integrator, Motion
+from firegoee._mpc.integrator import Integrator, Substeps
 from firegoee._problem.problem import Problem
 from firegoee._problem.sensors import SensorSet
 from firegoee._problem.symbols import Symbols
@@ -56,7 +56,9 @@ class Simulator:
         self.link = simulation_mesh(problem, refinements, self.substeps)
         self._origin, self._integrator = link(problem.mesh), Integrator(self.link.mesh, scheme)
         self._model: Model | None = None
-        self._gauges = Gauges(sensors, self.model, self.link.mesh) if sensors else None
+        self._observation = (
+            ObservationOperator(sensors, self.model, self.link.mesh) if sensors else None
+        )
         self.reset()
 
     def reset(self, time: float = 0.0, state: np.ndarray | None = None, readings: int = 0) -> None:
@@ -85,18 +87,18 @@ class Simulator:
 
         The noise is a function of the seed and the time, so a resumed run gets the same.
         """
-        if self.sensors is None or self._gauges is None:
+        if self.sensors is None or self._observation is None:
             raise InputError("This plant has no sensors. Pass sensors=Sensors(...) to Plant.")
         model, mesh = self.model, self.link.mesh
-        if self._gauges.problem is not model.problem:
-            self._gauges = Gauges(self.sensors, model, mesh)
-        true = self._gauges.values(model, model.layout(mesh).vector(self.values()))
+        if self._observation.problem is not model.problem:
+            self._observation = ObservationOperator(self.sensors, model, mesh)
+        true = self._observation.values(model, model.layout(mesh).vector(self.values()))
         moment = int(np.float64(rounded_step(self.time)).view(np.uint64))
         random = np.random.default_rng([self.seed, moment, self._readings])
         self._readings += 1
         return true + self.sensors.noise * random.normal(size=len(true)), true
 
-    def advance(self, schedule: Schedule) -> Motion:
+    def advance(self, schedule: Schedule) -> Substeps:
         check_fits(core(self.problem).symbols, schedule.symbols, "plant")
         self._origin.check_current("Plant")
         start, end = schedule.times[[0, -1]]

@@ -9,12 +9,12 @@ import numpy as np
 from firegoee import _parallel
 from firegoee._assembly.estimated import as_given, assign_estimate
 from firegoee._assembly.fields import Fields
-from firegoee._assembly.gauges import Gauges
 from firegoee._assembly.model import Model, model_of, model_with
+from firegoee._assembly.observation import ObservationOperator
 from firegoee._errors import SolverError, warn
 from firegoee._grid.link import Link, link
 from firegoee._grid.scheme import Scheme
-from firegoee._mpc.integrator import Input, Integrator, Motion
+from firegoee._mpc.integrator import Input, Integrator, Substeps
 from firegoee._observer import kalman
 from firegoee._observer.modes import smooth_modes
 from firegoee._problem.problem import Problem
@@ -27,7 +27,7 @@ _TANGENT_STEPS = 10  # at most, since a covariance needs less accuracy than a st
 _PATIENCE = 4, 12  # so many alarms within so many updates are a contradiction
 
 
-class Knowledge(NamedTuple):
+class FilterState(NamedTuple):
     """All that the filter carries from one update to the next. `state` is rows."""
 
     time: float
@@ -58,7 +58,7 @@ class Filter:
         self.problem, self.sensors, self.spreads, self.unknown = problem, sensors, spreads, unknown
         self.link, self.scheme, self.substeps = mesh, scheme, substeps
         self._origin = link(problem.mesh)
-        self.gauges = Gauges(sensors, model_of(problem), mesh.mesh)
+        self.observation = ObservationOperator(sensors, model_of(problem), mesh.mesh)
         self.first_values = np.concatenate([[], *(as_given(c).ravel() for c in unknown)])
         self.first_deviations = np.concatenate([[], *unknown.values()])
         self._integrator, self._tangent = (Integrator(mesh.mesh, scheme) for _ in range(2))
@@ -77,9 +77,9 @@ class Filter:
         others = [self._integrator.initial(each) for each in self._nudged(self.first_values)]
         root = np.hstack([self._by_parameters(state, others), self._modes])
         trend, alarms = np.zeros(len(self.sensors.names)), np.zeros(_PATIENCE[1], dtype=bool)
-        self.adopt(Knowledge(0.0, state, self.first_values, root, trend, alarms))
+        self.adopt(FilterState(0.0, state, self.first_values, root, trend, alarms))
 
-    def adopt(self, knowledge: Knowledge) -> None:
+    def adopt(self, knowledge: FilterState) -> None:
         self.knowledge = knowledge
         for constant, value in self.by_constant(knowledge.parameters).items():
             assign_estimate(constant, value)
@@ -116,7 +116,7 @@ class Filter:
 
     def expected_readings(self) -> np.ndarray:
         known = self.knowledge
-        return self.gauges.values(
+        return self.observation.values(
             self._model_for(known.parameters), self._layout.vector(known.state)
         )
 
@@ -148,8 +148,8 @@ class Filter:
             )
 
     def _predicted(
-        self, known: Knowledge, t: float, control: Input, model: Model, nudged: list[Model]
-    ) -> tuple[Knowledge, np.ndarray]:
+        self, known: FilterState, t: float, control: Input, model: Model, nudged: list[Model]
+    ) -> tuple[FilterState, np.ndarray]:
         """At `t`, and what a change of the parameters at the last update would have done."""
         times = np.linspace(known.time, t, self.substeps + 1)
         motion = self._integrator.run(model, known.state, times, control)
@@ -164,38 +164,38 @@ class Filter:
         return known._replace(time=t, state=state, root=root), change
 
     def _carried(
-        self, model: Model, start: np.ndarray, motion: Motion, length: float, changes: np.ndarray
+        self, model: Model, start: np.ndarray, motion: Substeps, length: float, changes: np.ndarray
     ) -> np.ndarray:
         """Changes of the state, through the dynamics linearised along a motion."""
         count = min(len(motion.times), _TANGENT_STEPS)
-        stepper = self._tangent.stepper(model, length / count)
-        slab, space, state = stepper.slab, stepper.slab.space, self._layout.vector(start)
-        y = np.zeros(slab.size)
-        for i in (np.arange(1, count + 1) * len(motion.times)) // count - 1:
-            inflows = space.tangent(state) @ changes
-            state = slab.states(y)[:] = self._layout.vector(motion.fields[i].state)
-            y[slab.u] = motion.fields[i].control[space.control.nodes].ravel()
-            changes = stepper.linearised(y, motion.times[i], inflows)
-        return changes
+        stepper, chosen = (
+            self._tangent.stepper(model),
+            np.arange(1, count + 1) * len(motion.times) // count - 1,
+        )
+        fields, nodes = [motion.fields[i] for i in chosen], stepper.slab.space.control.nodes
+        states = self._layout.vector(np.array([start, *(each.state for each in fields)]))
+        controls = np.array([each.control[nodes].ravel() for each in fields])
+        times = motion.times[-1] - length * np.linspace(1, 0, count + 1)
+        return stepper.linearised(times, states, controls, changes)
 
     def _corrected(
         self,
-        known: Knowledge,
+        known: FilterState,
         change: np.ndarray,
         readings: np.ndarray,
         model: Model,
         nudged: list[Model],
-    ) -> Knowledge:
+    ) -> FilterState:
         taken, size = np.isfinite(readings), self._layout.size
         state, noise = self._layout.vector(known.state), self.sensors.noise[taken]
-        expected = self.gauges.values(model, state)
+        expected = self.observation.values(model, state)
         direct = np.reshape(
-            [self.gauges.values(each, state) - expected for each in nudged], (-1, len(taken))
+            [self.observation.values(each, state) - expected for each in nudged], (-1, len(taken))
         )
         direct = direct.T / (_NUDGE * self.first_deviations)
 
         def seen(columns: np.ndarray) -> np.ndarray:
-            slopes = self.gauges.slopes(model, state, columns[:size]) + direct @ columns[size:]
+            slopes = self.observation.slopes(model, state, columns[:size]) + direct @ columns[size:]
             return slopes[taken] / noise[:, None]
 
         innovation, root, trend = (
@@ -206,7 +206,7 @@ class Filter:
         # A parameter may have changed a while before it shows, and the state has that to catch up.
         backlog = _BACKLOG * self._padded(change[:size])
         change = np.hstack([change + backlog, backlog])
-        found = kalman.surprise(
+        found = kalman.innovation_test(
             innovation, trend[taken], seen(root), [seen(change), seen(self._modes)]
         )
         if found.is_alarming:
@@ -218,6 +218,6 @@ class Filter:
         is_crossing = has_sign & (parameters * known.parameters < 0.2 * known.parameters**2)
         parameters[is_crossing] = 0.2 * known.parameters[is_crossing]
         alarms = np.append(known.alarms[1:], found.is_alarming)
-        return Knowledge(
+        return FilterState(
             known.time, self._layout.rows(state + step[:size]), parameters, root, trend, alarms
         )

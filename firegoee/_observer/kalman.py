@@ -40,7 +40,7 @@ def truncated(root: np.ndarray, weights: np.ndarray, rank: int) -> np.ndarray:
     return np.hstack([root[:, :count], root[:, count:] @ directions])
 
 
-class Surprise(NamedTuple):
+class InnovationTest(NamedTuple):
     """The innovations' running mean, and what to add of the first uncertainties to explain it."""
 
     trend: np.ndarray
@@ -49,9 +49,9 @@ class Surprise(NamedTuple):
     of_state: float = 0.0
 
 
-def surprise(
+def innovation_test(
     innovation: np.ndarray, trend: np.ndarray, seen: np.ndarray, causes: list[np.ndarray]
-) -> Surprise:
+) -> InnovationTest:
     """Test one innovation, and their running mean, against what the filter expects.
 
     `causes` has the sensors' slopes along the parameters' first uncertainty, and the state's.
@@ -64,7 +64,7 @@ def surprise(
     lasting = trend * np.sqrt((1 + _MEMORY) / (1 - _MEMORY))
     worst = max(standard, lasting, key=lambda each: each @ each)
     if worst @ worst < special.chdtri(len(seen), _FALSE_ALARMS):
-        return Surprise(trend)
+        return InnovationTest(trend)
     evidence, (parameters, state) = spread @ worst, (cause @ cause.T for cause in causes)
 
     def unlikeliness(levels: tuple[float, float]) -> float:
@@ -72,4 +72,4 @@ def surprise(
         misfit = evidence @ linalg.solve(covariance, evidence) + np.linalg.slogdet(covariance)[1]
         return misfit / 2 + _PREFERENCE * (levels[1] > 0)
 
-    return Surprise(0 * trend, True, *min(product(_LEVELS, repeat=2), key=unlikeliness))
+    return InnovationTest(0 * trend, True, *min(product(_LEVELS, repeat=2), key=unlikeliness))

@@ -7,11 +7,11 @@ import firedrake
 import numpy as np
 from ufl.algorithms import extract_type
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._assembly.coefficients import Coefficients, Piecewise
 from firegoee._assembly.fields import state_function
 from firegoee._assembly.model import model_of
-from firegoee._assembly.nodal import NodalExpression, on_control
+from firegoee._assembly.nodal import NodalExpression, control_values
 from firegoee._errors import InputError
 from firegoee._faces import Face, core, exposed
 from firegoee._grid.mesh import Mesh
@@ -125,12 +125,9 @@ class Observer(Face[Filter], _checks.SetOnce):
             return lambda *unused: rows
         value = forms.expression(control, "`control`", symbols.u.ufl_shape, symbols)
         data = Coefficients([value], symbols.mesh)
-        with _parallel.failing_together():
-            columns = [
-                on_control(space, NodalExpression(part, symbols), data, end, "`control`")
-                for part in (value if value.ufl_shape else [value])
-            ]
-        return lambda *unused: space.control.rows(np.column_stack(columns))
+        parts = [NodalExpression(part, symbols) for part in (value if value.ufl_shape else [value])]
+        (values,) = control_values(space, parts, data, np.full((1, 1), end), "`control`")
+        return lambda *unused: space.control.rows(values)
 
 
 def _sampled(function: firedrake.Function, mesh: Mesh) -> np.ndarray:
@@ -162,7 +159,7 @@ def _check_visible(own: Filter) -> None:
     problem = core(own.problem)
     sources = [problem.dynamics, problem.initial, *problem.capacity.values()]
     sources += [value for *_, value in problem.dirichlet] + [
-        f.form for f in own.gauges.forms.values()
+        f.form for f in own.observation.forms.values()
     ]
     sources += [] if problem.storage is None else [problem.storage]
     sources += [lookup.argument for source in sources for lookup in extract_type(source, Lookup)]

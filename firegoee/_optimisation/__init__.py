@@ -1,1 +1,1 @@
-"""Minimising on one grid: guesses, Newton's method and bounds."""
+"""The optimiser. It sees an NLP, and no mesh, rank or clock."""

@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._adaptivity.records import Adaptation
 from firegoee._assembly.fields import Fields
 from firegoee._errors import InputError
 from firegoee._estimator.estimate import Estimate
 from firegoee._faces import core
 from firegoee._grid.grid import Grid
-from firegoee._optimisation.solution import Trajectory
 from firegoee._plots.drawing import norm
+from firegoee._solving.solution import Trajectory
 from firegoee._storage.plans import SavedPlan
 
 
@@ -60,7 +60,7 @@ def trajectory(result: Any) -> tuple[np.ndarray, list[Fields]]:
     if isinstance(result, SavedPlan):
         return result.times, list(core(result).fields.values())
     everything = range(len(result.grid.times) - 1)
-    values = _parallel.fetch(core(result).fields, everything)
+    values = core(result).fields.on(everything)
     return result.grid.times, [values[i] for i in everything]
 
 

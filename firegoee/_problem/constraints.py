@@ -71,7 +71,7 @@ class Constraint(_checks.SetOnce):
             _checks.label(name, "A constraint's name")
 
 
-class Limit(NamedTuple):
+class PathConstraint(NamedTuple):
     """A checked constraint. `form` is its quantity, integrated over its region if it is `nodal`.
 
     It then has a value at the nodes of this `degree`; for zero, at just one. `sides` has the sign
@@ -89,19 +89,19 @@ class Limit(NamedTuple):
     is_broken: bool = False  # whether cells that share a node may differ there
 
 
-def checked_limits(constraints: Any, problem: "Definition") -> list[Limit]:
+def checked_constraints(constraints: Any, problem: "Definition") -> list[PathConstraint]:
     if not isinstance(constraints, Sequence) or isinstance(constraints, str):
         raise InputError("`constraints` must be a list of Constraint objects.")
-    limits = [_checked(each, index, problem) for index, each in enumerate(constraints)]
+    checked = [_checked(each, index, problem) for index, each in enumerate(constraints)]
     taken = [*problem.control.names, *(f"rate of {name}" for name in problem.control.names)]
-    for limit in limits:
-        if limit.name in taken:
-            raise InputError(f"The name {limit.name!r} is in use. Give each constraint its own.")
-        taken.append(limit.name)
-    return limits
+    for each in checked:
+        if each.name in taken:
+            raise InputError(f"The name {each.name!r} is in use. Give each constraint its own.")
+        taken.append(each.name)
+    return checked
 
 
-def _checked(constraint: Constraint, index: int, problem: "Definition") -> Limit:
+def _checked(constraint: Constraint, index: int, problem: "Definition") -> PathConstraint:
     _checks.instance(constraint, Constraint, f"`constraints[{index}]`", "a Constraint")
     symbols, name = problem.symbols, constraint.name or f"constraint {index}"
     x = Symbol(symbols.space(symbols.element))
@@ -119,7 +119,7 @@ def _checked(constraint: Constraint, index: int, problem: "Definition") -> Limit
     if isinstance(value, ufl.Form):
         if constraint.subdomain is not None:
             raise InputError(f"`{name}` is a form, so its measure says where. Drop `subdomain`.")
-        return Limit(name, forms.functional(constraint.function, name, symbols), *common)
+        return PathConstraint(name, forms.functional(constraint.function, name, symbols), *common)
     if value.ufl_shape:
         raise InputError(
             f"`{name}` has shape {value.ufl_shape}. Give each component a Constraint of its own."
@@ -131,7 +131,7 @@ def _checked(constraint: Constraint, index: int, problem: "Definition") -> Limit
     form = forms.functional(lambda *given: constraint.function(*given) * measure, name, symbols)
     is_uniform = symbols.has_actuators and not any(map(_varies, [value, *dict(sides).values()]))
     degree = 0 if is_uniform else symbols.degree if uses_state else 1
-    return Limit(name, form, *common, True, degree, bool(degree) and _jumps(value))
+    return PathConstraint(name, form, *common, True, degree, bool(degree) and _jumps(value))
 
 
 def _limit(limit: Any, name: str, symbols: Symbols) -> Expr:

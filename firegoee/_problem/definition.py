@@ -13,7 +13,7 @@ from firegoee import _checks
 from firegoee._errors import InputError
 from firegoee._problem import forms, vocabulary
 from firegoee._problem.calling import call
-from firegoee._problem.constraints import checked_limits
+from firegoee._problem.constraints import checked_constraints
 from firegoee._problem.controls import Control, bounds_of, is_of_time
 from firegoee._problem.meshes import Markers, tags_on
 from firegoee._problem.symbols import Symbols
@@ -61,7 +61,7 @@ class Definition:
         kind = "facet" if control.kind == "Boundary" else "cell"
         self.control_tags = tags_on(mesh, kind, control.subdomain, "The control")
         self.control = self._resolved(control)
-        self.limits = checked_limits(constraints, self)
+        self.constraints = checked_constraints(constraints, self)
         self._check_control()
 
     def checked_state(self, state: Any, name: str) -> State:
@@ -165,7 +165,7 @@ class Definition:
                 "The dynamics never use the control u. Add its effect, such as `- u * v * dx`. "
                 "For a control of the boundary value, add `penalty * (x - u) * v * ds`."
             )
-        if not (in_cost or control.is_bounded or control.has_rates or self.limits):
+        if not (in_cost or control.is_bounded or control.has_rates or self.constraints):
             raise InputError(
                 "The control has no cost and no bounds, so there is no optimum. Add a term such "
                 "as `1e-3 * u**2 * dx` to the cost, or give the control `lower` and `upper`."

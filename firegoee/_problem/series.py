@@ -23,19 +23,21 @@ class Table(NamedTuple):
     values: Any  # an array with a row per time, or a list of Functions
     hold: bool
 
-    def rows(self, t: float) -> list[tuple[float, int]]:
-        """The weights and numbers of the rows that make up the value at `t`."""
+    def rows(self, t: Any) -> tuple[Any, Any, Any]:
+        """The rows before and after each time, and the share of the latter in the value."""
         times, last = self.times, len(self.times) - 1
         if self.hold:  # round-off must not carry an interval's end into the next row
-            t -= 1e-11 * (times[-1] - times[0]) / max(last, 1) + 64 * np.spacing(abs(t))
-        after = int(np.searchsorted(times, t))
-        if self.hold or not 0 < after <= last:
-            return [(1.0, max(after - 1, 0))]
-        share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
-        return [(1 - share, after - 1), (share, after)]
+            t = t - 1e-11 * (times[-1] - times[0]) / max(last, 1) - 64 * np.spacing(np.abs(t))
+        after = np.searchsorted(times, t)
+        before = np.maximum(after - 1, 0)
+        after = before if self.hold else np.minimum(after, last)
+        length = np.where(after > before, times[after] - times[before], np.inf)
+        return before, after, (t - times[before]) / length
 
     def at(self, t: float) -> Any:
-        return sum(weight * self.values[row] for weight, row in self.rows(t))
+        before, after, share = self.rows(t)
+        terms = [(1 - float(share), before), (float(share), after)][: 1 + bool(after > before)]
+        return sum(weight * self.values[row] for weight, row in terms)
 
 
 class Series(Face[Table]):

@@ -10,8 +10,8 @@ import ufl
 
 from firegoee._adaptivity.alternating import Alternating
 from firegoee._assembly.coefficients import Coefficients, Piecewise, is_uniform
-from firegoee._assembly.gauges import Gauges
 from firegoee._assembly.model import model_of
+from firegoee._assembly.observation import ObservationOperator
 from firegoee._faces import core
 from firegoee._grid.holds import Holds
 from firegoee._grid.link import link
@@ -57,23 +57,23 @@ def describe(controller: Planner, plant: Simulator, observer: Filter | None) -> 
     for owner, problem in (("problem", model), ("plant", core(plant.problem))):
         settings |= {f"{owner}'s {part}": value for part, value in _parts(problem).items()}
     if plant.sensors:
-        gauges = Gauges(plant.sensors, plant.model, plant.link.mesh)
-        settings |= {"plant's sensors": _sensors(gauges), "seed": plant.seed}
+        observation = ObservationOperator(plant.sensors, plant.model, plant.link.mesh)
+        settings |= {"plant's sensors": _sensors(observation), "seed": plant.seed}
     if observer:
         numbers = observer.spreads, observer.first_values, observer.first_deviations
         method = observer.link.mesh.fingerprint, observer.substeps, observer.scheme.degree
         settings["observer"] = digest(*numbers, *method, _parts(core(observer.problem)))
-        settings["observer's sensors"] = _sensors(observer.gauges)
+        settings["observer's sensors"] = _sensors(observer.observation)
     return settings
 
 
-def _sensors(gauges: Gauges) -> str:
-    sensors = gauges.sensors
+def _sensors(observation: ObservationOperator) -> str:
+    sensors = observation.sensors
     kinds = [
-        gauges.forms[i].written if i in gauges.forms else s
+        observation.forms[i].written if i in observation.forms else s
         for i, s in enumerate(sensors.sensors.values())
     ]
-    return _fingerprint(gauges.problem, [sensors.names, sensors.noise, *kinds])
+    return _fingerprint(observation.problem, [sensors.names, sensors.noise, *kinds])
 
 
 def _plain(value: Any) -> Any:
@@ -104,11 +104,11 @@ def _parts(problem: Definition) -> dict[str, str]:
     }
     if control.has_rates:
         parts["rates"] = [*control.rate_cost, *control.max_rate, control.previous]
-    if problem.limits:
+    if problem.constraints:
         parts["constraints"] = [
             item
-            for limit in problem.limits
-            for item in (limit.name, limit.form, limit.penalty, *chain(*limit.sides))
+            for each in problem.constraints
+            for item in (each.name, each.form, each.penalty, *chain(*each.sides))
         ]
     if problem.storage is not None:
         parts["storage"] = [problem.storage]

@@ -11,8 +11,9 @@ from firegoee._adaptivity.records import Plan
 from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
-from firegoee._mpc.integrator import Motion
-from firegoee._observer.filter import Knowledge
+from firegoee._grid.partition import ByInterval
+from firegoee._mpc.integrator import Substeps
+from firegoee._observer.filter import FilterState
 from firegoee._records import WholeStep, as_dict, from_dict
 
 FORMAT = 2
@@ -103,26 +104,28 @@ def decode(data: bytes) -> WholeStep:
         sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
         trusted = bool(is_assessed and plan.attrs["trusted"])
     dofs = np.array(step.dofs)
-    return WholeStep(step, Plan(times, dofs, fields, indicators, sizes, trusted), motion, observer)
+    return WholeStep(
+        step, Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted), motion, observer
+    )
 
 
-def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Motion:
+def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Substeps:
     names = "times", "costs", "states", "controls", "control_cells"
     times, costs, states, controls, cells = _read(group, names)
     mesh = meshes[group.attrs["mesh"]]
     fields = [Fields(mesh, x, u, cells) for x, u in zip(states, controls, strict=True)]
-    return Motion(times, costs, fields)
+    return Substeps(times, costs, fields)
 
 
-def _read_observer(group: h5py.Group, meshes: dict[str, Mesh]) -> tuple[Fields, Knowledge]:
-    time, *arrays = _read(group, Knowledge._fields)
-    knowledge = Knowledge(float(time), *arrays)
+def _read_observer(group: h5py.Group, meshes: dict[str, Mesh]) -> tuple[Fields, FilterState]:
+    time, *arrays = _read(group, FilterState._fields)
+    knowledge = FilterState(float(time), *arrays)
     return Fields(meshes[group.attrs["mesh"]], knowledge.state, np.zeros(0), np.zeros(0)), knowledge
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:
     cells = {i: group[f"cell_{name}"][()] for i, group in enumerate(intervals)}
-    return Indicators(plan[f"time_{name}"][()], plan[f"space_{name}"][()], cells)
+    return Indicators(plan[f"time_{name}"][()], plan[f"space_{name}"][()], ByInterval(cells))
 
 
 def _read(group: h5py.Group, names: tuple[str, ...]) -> list[Any]:

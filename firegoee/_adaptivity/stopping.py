@@ -1,0 +1,83 @@
+"""When the adaptive loop stops, and what it says then: pure functions of its history."""
+
+from typing import NamedTuple
+
+from firegoee._adaptivity.splitting import Budget
+from firegoee._adaptivity.strategy import Strategy
+from firegoee._grid.spacetime import SpaceTime
+from firegoee._reliability.assessment import Assessment
+from firegoee._reliability.confirmation import Confirmation
+from firegoee._reliability.oscillation import OSCILLATION
+from firegoee._reliability.sampling import Samples
+
+AIM = 0.85  # of the error that is enough, so that the next cycle is the last
+TEST = 0.6  # an estimate that is not trusted is refined to this share of itself
+_LEFT = 0.1  # of the tolerance; if the sampling instants leave less, the rest gets all of it
+_WORTH_TESTING = 0.3  # of the error must be reducible, for a second test to show anything
+_NOTHING_LEFT = 0.03  # of the error; if less is reducible, refinement has ended
+
+
+class History(NamedTuple):
+    """The last grid with its assessment, and what the grids so far have confirmed."""
+
+    grid: SpaceTime
+    latest: Assessment
+    confirmation: Confirmation
+
+
+class Verdict(NamedTuple):
+    """Why to stop, if the errors say so, and else the reducible error to aim for."""
+
+    stopped: str | None
+    aim: float = 0.0
+
+
+def objection(
+    history: History, strategy: Strategy, samples: Samples | None, window: tuple[float, float]
+) -> str | None:
+    """Why the estimate is not trusted, if it is not."""
+    grid, latest, confirmation = history
+    if samples and latest.error <= latest.noise and samples.events(grid.times, window, 1):
+        return OSCILLATION
+    return confirmation.objection(
+        latest, strategy.tolerance_for(latest.estimate.value, latest.noise)
+    )
+
+
+def verdict(history: History, strategy: Strategy, is_trusted: bool, settled: float) -> Verdict:
+    """A trusted error below `settled` is enough too."""
+    grid, latest, confirmation = history
+    wanted = strategy.tolerance_for(latest.estimate.value, latest.noise)
+    tolerance, error = wanted / confirmation.factor, latest.sizes.size(*strategy.directions)
+    reducible = strategy.reducible_error(grid, latest.sizes)
+    enough = tolerance - (error - reducible)
+    enough = enough if enough > _LEFT * tolerance else tolerance
+    is_met = confirmation.safety_factor * error <= wanted
+    needs_second_test = confirmation.passes == 1 and wanted > 0 and not is_met
+    if not is_trusted or (needs_second_test and reducible > _WORTH_TESTING * error):
+        if reducible < min(tolerance, _NOTHING_LEFT * error):
+            return Verdict("resolution")
+        return Verdict(None, min(AIM * enough, TEST * reducible))
+    if strategy.has_tolerance and is_met:
+        return Verdict("tolerance")
+    if reducible <= max(enough, latest.noise):
+        return Verdict("resolution")
+    return Verdict("settled" if reducible < settled else None, AIM * (enough or settled))
+
+
+def message(stopped: str, strategy: Strategy, budget: Budget, objection: str | None) -> str:
+    if stopped in Budget._fields:
+        kind = "default budget" if getattr(strategy, stopped) is None else "budget"
+        text = f"Stopped at the {kind} {stopped} = {getattr(budget, stopped)}."
+    else:
+        text = {
+            "tolerance": f"Reached the tolerance {strategy.describe_tolerance()}.",
+            "deadline": f"Stopped for the deadline of {strategy.deadline} s.",
+            "resolution": "Stopped with nothing left to refine.",
+            "stalled": "Stopped with nothing left to refine.",
+            "settled": "Stopped with a smaller error than the previous step's.",
+            "none": "Solved without refinement.",
+        }[stopped]
+    if strategy.has_tolerance and stopped not in ("tolerance", "none"):
+        text += f" The tolerance {strategy.describe_tolerance()} was not reached."
+    return text + (f" The estimate is not trusted: {objection}." if objection else "")

@@ -1,0 +1,1 @@
+"""KKT solvers: linear solvers for the Hessian of the Lagrangian, L''."""

@@ -1,0 +1,1 @@
+"""Reliability checks: what the estimate cannot see, and whether refinement has confirmed it."""

@@ -1,0 +1,187 @@
+"""The optimiser's starting point."""
+
+from collections import deque
+from contextlib import suppress
+from functools import cache, partial
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from firegoee._assembly.coefficients import Coefficients
+from firegoee._assembly.fields import Fields
+from firegoee._assembly.nodal import NodalExpression, control_values
+from firegoee._errors import InputError, SolverError
+from firegoee._faces import core
+from firegoee._grid.partition import ByInterval
+from firegoee._grid.spacetime import containing
+from firegoee._kkt.stagewise import by_interval
+from firegoee._lagrangian.batch import Batch
+from firegoee._lagrangian.discretisation import Discretisation
+from firegoee._problem import forms
+from firegoee._problem.calling import call
+from firegoee._problem.controls import is_of_time
+from firegoee._problem.definition import Definition
+from firegoee._problem.symbols import Symbols
+from firegoee._solving.solution import Solution
+from firegoee._solving.stepping import Stepper
+
+
+class Guess:
+    """No control, and the initial state held for ever: nonlinear forms may be singular at zero."""
+
+    has_adjoint = False
+
+    def identity(self) -> list[Any]:
+        """What tells this guess from another, as far as that can be known."""
+        return [type(self).__name__]
+
+    def on(self, discretisation: Discretisation) -> np.ndarray:
+        y, base = np.zeros(discretisation.size), discretisation.grid.base.mesh
+
+        def fill(batch: Batch) -> None:
+            layout, count = batch.space.layout, len(batch.intervals)
+            rows = batch.interpolated([state()] * count, [base] * count, layout.degree)
+            batch.slab.states(batch.rows(y))[:] = layout.vector(rows)
+
+        if not discretisation.model.is_quadratic:
+            state = cache(partial(discretisation.initial.roughly, base))
+            discretisation.map(fill)
+        return y
+
+
+class TrajectoryGuess(Guess):
+    """A trajectory on another grid, interpolated."""
+
+    has_adjoint = True
+
+    def __init__(self, times: np.ndarray, dofs: np.ndarray, fields: ByInterval[Fields]) -> None:
+        self._times, self._dofs, self._fields = times, dofs, fields
+
+    def identity(self) -> list[Any]:
+        return [self._times, self._dofs]
+
+    def on(self, discretisation: Discretisation) -> np.ndarray:
+        sources = containing(self._times, discretisation.grid.times[1:])
+        fields = self._fields.on(sources[discretisation.grid.local_intervals].tolist())
+
+        def moved(batch: Batch) -> np.ndarray:
+            indices = sources[batch.indices]
+            starts, ends = self._times[indices], self._times[indices + 1]
+            fractions = np.clip((batch.times - starts) / (ends - starts), 0, 1)
+            return _moved(
+                batch, [fields[i] for i in indices.flat], fractions.reshape(len(fractions), -1).T
+            )
+
+        return discretisation.vector(discretisation.map(moved))
+
+
+def _moved(batch: Batch, fields: list[Fields], fractions: np.ndarray) -> np.ndarray:
+    """A batch's unknowns, from each interval's source and the fractions of it at its stages."""
+    slab, layout, support, first = batch.slab, batch.space.layout, batch.space.control, fields[0]
+    shapes = first.state.shape[1], first.control.shape[1], len(first.control) == 1
+    if shapes != (layout.width, support.layout.width, support.has_actuators):
+        raise InputError("`guess` has other components than the problem.")
+    meshes, y = [each.mesh for each in fields], np.zeros((batch.copies, slab.size))
+    columns = [
+        np.hstack([field for fraction in stages for field in each.at(fraction)])
+        for each, stages in zip(fields, fractions, strict=True)
+    ]
+    rows = batch.interpolated(columns, meshes, layout.degree)
+    rows = rows.reshape(*rows.shape[:2], -1, 2, layout.width).transpose(3, 2, 0, 1, 4)
+    slab.states(y)[:], slab.adjoints(y)[:] = layout.vector(rows)
+    y[:, slab.u] = batch.controls([each.control for each in fields], meshes)
+    return y
+
+
+class ControlGuess(Guess):
+    """A control, with the state that it leads to."""
+
+    def __init__(self, value: Any, symbols: Symbols) -> None:
+        self._symbols, self._function = symbols, None
+        if is_of_time(value):
+            try:
+                value = call(value, "guess", "t", symbols.t)
+            except InputError:  # it may be plain Python, which needs numbers
+                self._function, value = value, call(value, "guess", "t", 0.0)
+        self._components = self._parsed(value)
+
+    def identity(self) -> list[Any]:
+        return [part.expression for part in self._components]
+
+    def _parsed(self, value: Any) -> list[NodalExpression]:
+        shape = self._symbols.u.ufl_shape
+        control = forms.expression(value, "`guess`", shape, self._symbols, [self._symbols.t])
+        return [NodalExpression(part, self._symbols) for part in (control if shape else [control])]
+
+    def _controls(self, discretisation: Discretisation) -> list[np.ndarray]:
+        parts, times = [self._components], discretisation.grid.times[1:]
+        if self._function is not None:
+            parts = [self._parsed(call(self._function, "guess", "t", t)) for t in times]
+        expressions = {part.expression for each in parts for part in each}
+        data, model = Coefficients(expressions, self._symbols.mesh), discretisation.model
+
+        values = partial(control_values, data=data, name="`guess`")
+
+        def controls(batch: Batch) -> np.ndarray:
+            if self._function is None:
+                return values(batch.space, self._components, t=batch.t)
+            pairs = zip(batch.meshes, batch.intervals, strict=True)
+            rows = [
+                values(model.space(mesh), parts[i], t=times[i, None, None]) for mesh, i in pairs
+            ]
+            return np.hstack(rows).reshape(batch.copies, -1)
+
+        return discretisation.map(controls)
+
+    def on(self, discretisation: Discretisation) -> np.ndarray:
+        y = super().on(discretisation)
+        for batch, controls in zip(
+            discretisation.batches, self._controls(discretisation), strict=True
+        ):
+            batch.rows(y)[:, batch.slab.u] = controls
+        if not discretisation.model.is_quadratic:
+            discretisation.make_admissible(y)
+            discretisation.partition.in_turn(partial(_simulate, discretisation, y))
+        return y
+
+
+def _simulate(discretisation: Discretisation, y: np.ndarray, before: Any) -> Any:
+    """Step the states in `y` from the mesh and state `before`. A step that fails is left out."""
+    model, grid = discretisation.model, discretisation.grid
+    states, controls = (iter(by_interval(discretisation.batches, field)) for field in "xu")
+    for mesh, run in groupby(grid.local_intervals, grid.meshes.__getitem__):
+        pending = deque((index, next(states), next(controls)) for index in run)
+        stepper, layout = Stepper(model, mesh, grid.scheme), model.layout(mesh)
+        while pending:
+            if before is None:
+                state, inflow = (
+                    y[pending[0][1]][: layout.size],
+                    discretisation.initial.tested(layout)[0],
+                )
+            else:
+                source = model.space(before[0])
+                state = layout.interpolated(source.layout.rows(before[1]), source.mesh)
+                inflow = (
+                    model.coupling(mesh, source.mesh).matrix @ source.content(before[1][None])[0]
+                )
+            inputs = np.array([y[positions] for _, _, positions in pending])
+            with suppress(SolverError), np.errstate(all="ignore"):
+                for _, rows in stepper.states(grid.times[pending[0][0] :], state, inputs, inflow):
+                    for row in rows:
+                        y[pending.popleft()[1]], before = (
+                            row[stepper.slab.x],
+                            (mesh, row[stepper.slab.end]),
+                        )
+            if pending:
+                before = mesh, y[pending.popleft()[1]][: layout.size]
+    return before
+
+
+def guess_for(problem: Definition, value: Any) -> Guess | None:
+    """The user's `guess`, checked."""
+    if value is None:
+        return None
+    if isinstance(value, Solution):
+        return TrajectoryGuess(value.grid.times, value.grid.interval_dofs, core(value).fields)
+    return ControlGuess(value, problem.symbols)

@@ -1,0 +1,137 @@
+"""Solving the optimal control problem on one grid."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firegoee import _clock
+from firegoee._assembly.model import model_of
+from firegoee._errors import SolverError
+from firegoee._faces import core
+from firegoee._grid.grid import Grid, checked_grid
+from firegoee._kkt.options import Options
+from firegoee._lagrangian.discretisation import Discretisation
+from firegoee._optimisation.sqp import SQP
+from firegoee._problem.problem import Problem
+from firegoee._solving import diagnosis
+from firegoee._solving.guess import Guess, guess_for
+from firegoee._solving.nlp import OptimalControlNLP
+from firegoee._solving.solution import Iteration, Optimum, Solution
+from firegoee._solving.violations import described
+
+_FEASIBLE = 1e-11  # of the control's size
+
+
+def solve(
+    problem: Problem,
+    grid: Grid,
+    *,
+    guess: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Solution:
+    """Find a local minimiser on the grid, or raise `SolverError`.
+
+    Newton's method starts from `guess`: a solution on any grid, or a control, given as a number,
+    a sequence with an entry per component, an expression, or a function of `t` that returns one
+    of those. By default it starts from the initial state with no control.
+    """
+    model, spacetime = model_of(problem), checked_grid(grid)
+    options = Options(solver_parameters, options_prefix)
+    start = guess_for(model.problem, guess)
+    discretisation = Discretisation(model, spacetime, model.initial_state(model.problem.initial))
+    solution = minimise(problem, discretisation, options, start)
+    check_feasible(solution)
+    return solution
+
+
+def check_feasible(solution: Solution) -> None:
+    optimum = core(solution)
+    if optimum.violations:
+        remedy = "Widen the limit or the control's bounds, or give the constraint a `penalty`."
+        raise SolverError(f"{described(optimum.violations)} {remedy}", optimum.history, solution)
+
+
+class EarlyTermination(NamedTuple):
+    """The `clock` may end a solve after `steps`, once the first `tau` of the control is feasible.
+
+    Bounds hold at every iterate. Holds, rates and the controls' own constraints may not.
+    """
+
+    clock: _clock.Clock
+    steps: int
+    tau: float
+
+    def allows(self, discretisation: Discretisation, sqp: SQP, steps: int) -> bool:
+        variables, (y, _, _, gradient), times = sqp.variables, sqp.point, discretisation.grid.times
+        uses_state = np.array([each.uses_state for each in variables.groups])[variables.group]
+        counts = discretisation.positions("multipliers") & variables.free & ~uses_state
+        counts &= np.isinf(discretisation.box[1])
+        counts &= discretisation.spread(times[:-1] - times[0] < self.tau * (1 - 1e-9))
+        excess = (
+            np.where(variables.is_inequality, np.maximum(gradient, 0), gradient) * variables.unit
+        )
+        enough = _FEASIBLE * variables.size(y * variables.is_control)
+        return steps >= self.steps and variables.norm(excess[counts]) <= enough
+
+
+def minimise(
+    problem: Problem,
+    discretisation: Discretisation,
+    options: Options,
+    guess: Guess | None,
+    early: EarlyTermination | None = None,
+) -> Solution:
+    """Where hard constraints cannot be met, it finds their least violation."""
+    began, guess, history = perf_counter(), guess or Guess(), list[Iteration]()
+    PETSc.garbage_cleanup(discretisation.partition.comm)  # under MPI, dropped factors wait for this
+    y = guess.on(discretisation)
+    discretisation.make_admissible(y)
+    nlp = OptimalControlNLP(discretisation, y, options)
+    sqp = SQP(nlp, y, options.rtol, options.atol, is_warm=guess.has_adjoint)
+    try:
+        _iterate(nlp, sqp, history, early)
+    except SolverError as error:
+        nlp.evaluate(sqp.point.y)
+        message = str(error) + diagnosis.singular_steps(nlp.lagrangian)
+        message += diagnosis.kinks_of(discretisation.model)
+        iterate = Solution(problem, Optimum(nlp, sqp, history), perf_counter() - began)
+        raise SolverError(message, history, iterate) from None
+    solution = Solution(problem, Optimum(nlp, sqp, history), perf_counter() - began)
+    if sqp.has_converged:
+        if options.report:
+            _print(nlp, f"  Newton converged in {len(history) - 1} iterations")
+        diagnosis.check_solution(nlp.lagrangian, sqp.point.y)
+    return solution
+
+
+def _print(nlp: OptimalControlNLP, line: str) -> None:
+    if nlp.discretisation.partition.comm.rank == 0:
+        print(line)
+
+
+def _iterate(
+    nlp: OptimalControlNLP, sqp: SQP, history: list[Iteration], early: EarlyTermination | None
+) -> None:
+    options = nlp.options
+    while not sqp.has_converged:
+        history.append(Iteration(sqp.residual, *sqp.last_step, nlp.kkt.iterations))
+        if options.monitor:
+            _print(nlp, f"  {len(history) - 1:3d} Newton: {history[-1]}")
+        if not sqp.is_stationary and len(history) > options.max_it:
+            raise SolverError(
+                f"Newton's method did not converge in {options.max_it} iterations; the relative "
+                f"residual is {sqp.residual:.1e}. Raise snes_max_it, or use shorter time steps."
+            )
+        may_stop = early is not None and early.allows(nlp.discretisation, sqp, len(history) - 1)
+        try:
+            with _clock.bound_by(early.clock) if early and may_stop else nullcontext():
+                sqp.iterate()
+        except _clock.Late:
+            if not may_stop:
+                raise
+            return
