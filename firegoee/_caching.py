@@ -31,6 +31,10 @@ class Shared(Generic[Value]):
     def find(self, key: Hashable) -> Value | None:
         return self._alive.get(key)
 
+    def release(self, is_chosen: Callable[[Value], bool]) -> list[Value]:
+        """These are no longer found."""
+        return [self._alive.pop(key) for key, each in list(self._alive.items()) if is_chosen(each)]
+
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         found = self._alive.get(key)
         if found is None:

@@ -1,8 +1,8 @@
 """LU factors of sparse matrices on one rank. A factorisation that fails raises `Singular`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,9 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
-Solve = Callable[[np.ndarray, bool], np.ndarray]  # of a vector or columns; transposed or not
-
-_DENSE = 64  # rows; up to here, sparsity costs more than it saves
-_SMALL = 300  # rows; below this no ordering matters
-_LARGE, _WIDE = 3000, 600  # rows, in all and across the mesh, from which dense kernels pay
+_DENSE, _DENSE_PIVOTED = 64, 300  # rows, up to which LAPACK beats PETSc's own LU, and MUMPS
+_LARGE, _WIDE = 3000, 600  # rows, in all and across the mesh, from which MUMPS's dense kernels pay
 _DENSE_ROW = 200  # entries, beyond which a row is no mesh node's
 _STABLE = 1e-10  # the relative residual that a factorisation without pivots must reach
 _EXTRA_ROOM = 40, 200, 1000  # per cent of MUMPS's estimate, for the pivots that it delays
@@ -39,32 +35,39 @@ class Compressed(NamedTuple):
         matrix.sort_indices()
         return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
 
+    @property
+    def pattern(self) -> Hashable:
+        return self.indptr.tobytes(), self.indices.tobytes()
+
     def as_sparse(self) -> sparse.csr_array:
         return sparse.csr_array(self[:3], shape=self.shape)
 
-    def dense(self) -> np.ndarray:
+    def as_dense(self) -> np.ndarray:
         matrix = np.zeros(self.shape)
         matrix[np.arange(self.shape[0]).repeat(np.diff(self.indptr)), self.indices] = self.data
         return matrix
 
     def for_products(self) -> np.ndarray | sparse.csr_array:
-        return self.dense() if self.shape[0] * self.shape[1] <= 2 * _DENSE**2 else self.as_sparse()
+        return self.as_dense() if self.shape[1] <= _DENSE else self.as_sparse()
 
-    def scaled(self, of_rows: np.ndarray, of_columns: np.ndarray) -> "Compressed":
-        factors = of_rows.repeat(np.diff(self.indptr)) * of_columns[self.indices]
-        return self._replace(data=factors * self.data)
+    def as_petsc(self, block: int = 1) -> PETSc.Mat:
+        """Without blocks, it shares the values."""
+        parts: Any = self.as_sparse().tobsr((block, block)).sorted_indices() if block > 1 else self
+        arrays = parts.indptr.astype(PETSc.IntType), parts.indices.astype(PETSc.IntType), parts.data
+        if block > 1:
+            return PETSc.Mat().createBAIJ(self.shape, block, csr=arrays, comm=PETSc.COMM_SELF)
+        return PETSc.Mat().createAIJWithArrays(self.shape, arrays, comm=PETSc.COMM_SELF)
 
 
 def submatrices(
     matrix: sparse.csr_array, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]
 ) -> Iterator[Compressed]:
     """`matrix[rows[i]][:, columns[i]]` for each i, where no other of those columns has entries."""
-    if not rows:
-        return
-    chosen = matrix[np.concatenate(rows)][:, np.concatenate(columns)]
+    chosen, top, left = matrix[np.concatenate(rows)], 0, 0
+    if not np.array_equal(order := np.concatenate(columns), np.arange(matrix.shape[1])):
+        chosen = chosen[:, order]
+        chosen.sort_indices()
     chosen.eliminate_zeros()
-    chosen.sort_indices()
-    top = left = 0
     for height, width in zip(map(len, rows), map(len, columns), strict=True):
         indptr = chosen.indptr[top : top + height + 1]
         entries = slice(indptr[0], indptr[-1])
@@ -73,163 +76,157 @@ def submatrices(
         top, left = top + height, left + width
 
 
+def vector(array: np.ndarray) -> PETSc.Vec:
+    """A view of it."""
+    return PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)
+
+
+@lru_cache(64)
+def _workspace(size: int) -> tuple[Any, ...]:
+    arrays = np.zeros((2, size))
+    return *arrays, *map(vector, arrays)
+
+
+def on_arrays(function: Callable[[PETSc.Vec, PETSc.Vec], None], given: np.ndarray) -> np.ndarray:
+    source, result, *vectors = _workspace(len(given))
+    source[:] = given
+    function(*vectors)
+    return result.copy()
+
+
 class Factor:
-    """Solves some `rows` of a system for the unknowns `columns`; the others are zero.
-
-    `matrix` has just those, and its row i is the pivot for its column i. `unit` has a scale for
-    each of the system's unknowns. `method` factorises the scaled matrix.
-    """
-
-    def __init__(
-        self,
-        matrix: Compressed,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        unit: np.ndarray | None = None,
-        method: Callable[[Compressed], Solve] | None = None,
-    ) -> None:
-        units = (None, None) if unit is None else (unit[rows], unit[columns])
-        self._sides = (rows, units[0]), (columns, units[1])
-        self._solve = (method or factorised)(matrix if unit is None else matrix.scaled(*units))
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array, free: np.ndarray) -> "Factor":
-        """Of the rows and columns with these numbers."""
-        return cls(next(submatrices(matrix, [free], [free])), free, free)
+    """It solves for arrays, with columns too, and for PETSc's vectors. One gives the other."""
 
     def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """For a vector, or for each column."""
-        (rows, row_unit), (columns, column_unit) = self._sides[:: -1 if transposed else 1]
-        solution = np.zeros(rhs.shape)
-        if row_unit is None:
-            solution[columns] = self._solve(rhs[rows], transposed)
+        way = partial(on_arrays, self.apply_transposed if transposed else self.apply)
+        return way(rhs) if rhs.ndim == 1 else np.reshape(list(map(way, rhs.T)), rhs.T.shape).T
+
+    def apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solution.array_w[:] = self.solve(rhs.array_r)
+
+    def apply_transposed(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solution.array_w[:] = self.solve(rhs.array_r, True)
+
+
+class DenseLU(Factor):
+    """It pivots on rows that are multiplied by `scale`, and may overwrite the matrix."""
+
+    def __init__(self, matrix: np.ndarray, scale: np.ndarray | None = None) -> None:
+        self._scale, matrix = scale, matrix if scale is None else scale[:, None] * matrix
+        if matrix.size:
+            self._lu, self._pivots, failed = dgetrf(matrix, overwrite_a=True)
+            if failed or not np.isfinite(self._lu.sum()):
+                raise Singular
+
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if not rhs.size:
+            return rhs
+        if self._scale is None:
+            return dgetrs(self._lu, self._pivots, rhs, transposed)[0]
+        if transposed:
+            return (dgetrs(self._lu, self._pivots, rhs, True)[0].T * self._scale).T
+        return dgetrs(self._lu, self._pivots, (rhs.T * self._scale).T)[0]
+
+
+class SparseLU(Factor):
+    """PETSc's "lu" or "ilu" without pivots, whose solves take a third of the time of SuperLU's.
+
+    Given some `room`, it is MUMPS's, which keeps a good ordering while it pivots.
+    """
+
+    def __init__(self, matrix: Compressed, block: int = 1, kind: str = "lu", room: int = 0) -> None:
+        self.matrix, self.operator = matrix if block == 1 else None, matrix.as_petsc(block)
+        self._lu = lu = PETSc.PC().create(PETSc.COMM_SELF)
+        lu.setOperators(self.operator)
+        lu.setType(kind)
+        if room:
+            lu.setFactorSolverType("mumps")
+            lu.setFactorSetUpSolverType()
+            lu.getFactorMatrix().setMumpsIcntl(7, 6)  # an ordering that copes with dense rows
+            lu.getFactorMatrix().setMumpsIcntl(14, room)
         else:
-            solution[columns] = (
-                self._solve((rhs[rows].T * row_unit).T, transposed).T * column_unit
-            ).T
-        return solution
+            lu.setFactorOrdering("amd" if kind == "lu" else "natural")
+            lu.setFactorPivot(zeropivot=np.finfo(float).tiny)
+        vars(self).update(apply=lu.apply, apply_transposed=lu.applyTranspose)
+        self._factorise()
 
-
-def dense_lu(matrix: np.ndarray) -> Solve:
-    """It may overwrite the matrix."""
-    if not matrix.size:
-        return lambda rhs, transposed: rhs
-    lu, pivots, failed = dgetrf(matrix.T, overwrite_a=True)  # LAPACK goes by columns
-    if failed or not np.isfinite(lu.sum()):
+    def _factorise(self) -> None:
+        with suppress(PETSc.Error):
+            self._lu.setUp()
+            if not self._lu.getFailedReason():
+                return
         raise Singular
-    return lambda rhs, transposed: dgetrs(lu, pivots, rhs, not transposed)[0]
+
+    def refactorised(self, matrix: Compressed) -> "SparseLU":
+        """In place, for another matrix of the same pattern. That saves two thirds of the time."""
+        assert self.matrix is not None
+        self.matrix.data[:] = matrix.data
+        self.operator.stateIncrease()
+        self._factorise()
+        return self
 
 
-def factorised(matrix: Compressed, block: int = 1) -> Solve:
+Spares = dict[Hashable, list[SparseLU]]  # factors that may be overwritten, by their `pattern`
+
+
+def factorised(
+    matrix: Compressed,
+    units: np.ndarray | None = None,
+    block: int = 1,
+    spares: Spares | None = None,
+) -> Factor:
     """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least.
 
-    A `block` above one says that rows and columns come in such groups, with a common sparsity.
+    `units` are those of the rows and the columns. A `block` above one says that these come in such
+    groups, with a common sparsity.
     """
-    if matrix.shape[0] <= _DENSE:
-        return dense_lu(matrix.dense())
-    if not np.isfinite(matrix.data.sum()):
-        raise Singular
-    if not _fills_heavily(matrix):
+    size = matrix.shape[0]
+    if size > _DENSE and not _fills_heavily(matrix):
         with suppress(Singular), np.errstate(all="ignore"):
-            solve, product = unpivoted(matrix, block, "lu")
-            rhs = product(np.cos(np.arange(matrix.shape[0])))
-            error = product(solve(rhs, False)) - rhs
-            if error @ error <= _STABLE**2 * (rhs @ rhs):
-                return solve
-    return pivoted(matrix)
+            spare = spares and spares.get(matrix.pattern)
+            lu = spare.pop().refactorised(matrix) if spare else SparseLU(matrix, block)
+            scale, probe = (
+                (1.0, _probe(size)) if units is None else (units[0], units[1] * _probe(size))
+            )
+            rhs = on_arrays(lu.operator.mult, probe)
+            error = scale * (on_arrays(lu.operator.mult, on_arrays(lu.apply, rhs)) - rhs)
+            if error @ error <= _STABLE**2 * np.square(scale * rhs).sum():
+                return lu
+    return pivoted(matrix, None if units is None else units[0])
+
+
+@lru_cache(64)
+def _probe(size: int) -> np.ndarray:
+    return np.cos(np.arange(size))
 
 
 def _fills_heavily(matrix: Compressed) -> bool:
     """As on a mesh in 3D, which a search crosses in few steps."""
     if matrix.shape[0] < _LARGE:
         return False
-    sparse_rows = np.flatnonzero(np.diff(matrix.indptr) < _DENSE_ROW)
-    graph = abs(matrix.as_sparse()[sparse_rows][:, sparse_rows])
-    steps = csgraph.dijkstra(graph, indices=0, unweighted=True) if len(sparse_rows) else [0]
+    counts = np.diff(matrix.indptr)
+    rows = np.flatnonzero((counts > 1) & (counts < _DENSE_ROW))
+    graph = abs(matrix.as_sparse()[rows][:, rows])
+    steps = csgraph.dijkstra(graph, indices=0, unweighted=True) if len(rows) else [0]
     return np.bincount(np.extract(np.isfinite(steps), steps).astype(int)).max() > _WIDE
 
 
-def pivoted(matrix: Compressed) -> Solve:
-    """MUMPS keeps a good ordering while it pivots, which SuperLU cannot."""
-    if matrix.shape[0] < _SMALL:
-        try:
-            superlu = splu(matrix.as_sparse().tocsc())
-        except RuntimeError:
-            raise Singular from None
-        return lambda rhs, transposed: superlu.solve(rhs, "T" if transposed else "N")
-    operator = _operator(matrix)
-    for room in _EXTRA_ROOM:
-        lu = _lu(operator)
-        lu.setFactorSolverType("mumps")
-        lu.setFactorSetUpSolverType()
-        lu.getFactorMatrix().setMumpsIcntl(7, 6)  # an ordering that copes with dense rows
-        lu.getFactorMatrix().setMumpsIcntl(14, room)
+def pivoted(matrix: Compressed, scale: np.ndarray | None = None) -> Factor:
+    if matrix.shape[0] <= _DENSE_PIVOTED:
+        return DenseLU(matrix.as_dense(), scale)
+    for room in _EXTRA_ROOM if np.isfinite(matrix.data.sum()) else ():
         with suppress(Singular):
-            return _factorised(lu)
+            return SparseLU(matrix, room=room)
     raise Singular
 
 
-def unpivoted(
-    matrix: Compressed, block: int, kind: str
-) -> tuple[Solve, Callable[[np.ndarray], np.ndarray]]:
-    """PETSc's "lu" or "ilu", and product. Its solves take a third of the time of SuperLU's."""
-    operator = _operator(matrix, block)
-    lu = _lu(operator, kind)
-    lu.setFactorOrdering("amd" if kind == "lu" else "natural")
-    lu.setFactorPivot(zeropivot=np.finfo(float).tiny)
-    return _factorised(lu), _on_arrays(operator.mult, matrix.shape[0])
+class Restricted(Factor):
+    """Of a matrix's rows and columns that are `free`, by their numbers. Other unknowns are zero."""
 
+    def __init__(self, matrix: sparse.csr_array, free: np.ndarray) -> None:
+        self._free, self._factor = free, factorised(next(submatrices(matrix, [free], [free])))
 
-def _operator(matrix: Compressed, block: int = 1) -> PETSc.Mat:
-    if block == 1:
-        return PETSc.Mat().createAIJWithArrays(matrix.shape, _arrays(matrix), comm=PETSc.COMM_SELF)
-    blocks = matrix.as_sparse().tobsr((block, block))
-    blocks.sort_indices()
-    return PETSc.Mat().createBAIJ(matrix.shape, block, csr=_arrays(blocks), comm=PETSc.COMM_SELF)
-
-
-def _arrays(matrix: Any) -> tuple[np.ndarray, ...]:
-    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-
-
-def _lu(operator: PETSc.Mat, kind: str = "lu") -> PETSc.PC:
-    lu = PETSc.PC().create(PETSc.COMM_SELF)
-    lu.setOperators(operator)
-    lu.setType(kind)
-    return lu
-
-
-def _factorised(lu: PETSc.PC) -> Solve:
-    try:
-        lu.setUp()
-    except PETSc.Error:
-        raise Singular from None
-    if lu.getFailedReason():
-        raise Singular
-    size = lu.getOperators()[0].getSize()[0]
-    ways = [_on_arrays(way, size) for way in (lu.apply, lu.applyTranspose)]
-
-    def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        way = ways[transposed]
-        return way(rhs) if rhs.ndim == 1 else np.array(list(map(way, rhs.T))).reshape(-1, size).T
-
-    return solve
-
-
-@lru_cache(64)
-def _workspace(size: int) -> tuple[Any, ...]:
-    """Two arrays, and PETSc's vectors on them."""
-    first, second = np.zeros((2, size))
-    vectors = (PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (first, second))
-    return first, second, *vectors
-
-
-def _on_arrays(function: Callable[..., None], size: int) -> Callable[[np.ndarray], np.ndarray]:
-    given, result, *vectors = _workspace(size)
-
-    def call(vector: np.ndarray) -> np.ndarray:
-        given[:] = vector
-        function(*vectors)
-        return result.copy()
-
-    return call
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        solution = np.zeros(rhs.shape)
+        solution[self._free] = self._factor.solve(rhs[self._free], transposed)
+        return solution

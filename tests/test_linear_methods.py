@@ -11,8 +11,8 @@ from firedrake import Constant, SpatialCoordinate, UnitCubeMesh, ds, dx, grad, i
 import firegoee as fg
 from firegoee._faces import core
 from firegoee._kkt import solver
-from firegoee._kkt.banded import Banded
 from firegoee._kkt.condensing import Condensing
+from firegoee._kkt.riccati import Riccati
 from firegoee._optimisation import qp
 
 DIRECT = {"pc_type": "lu"}
@@ -26,7 +26,7 @@ def method_of(solution):
     ("method", "row"),
     [
         *product([Condensing], ["hard", "soft", "everything"]),
-        *product([Banded], ["holds", "radiation", "hard", "everything"]),
+        *product([Riccati], ["holds", "radiation"]),
     ],
 )
 def test_the_exact_methods_reach_ipopts_costs(monkeypatch, method, row):
@@ -60,7 +60,7 @@ def test_unstable_dynamics_are_not_condensed():
     problem = heated(3)
     grid = grid_for(problem, 100, 10)
     solution, direct = fg.solve(problem, grid), fg.solve(problem, grid, solver_parameters=DIRECT)
-    assert method_of(solution) is Banded
+    assert method_of(solution) is Riccati
     assert solution.cost == pytest.approx(direct.cost, rel=1e-10)
 
 

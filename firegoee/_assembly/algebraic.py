@@ -74,7 +74,7 @@ def check_determined(model: "Model", space: ModelSpace) -> None:
     random = np.random.default_rng(0)
     nudge = sparse.diags_array(1e-15 * random.uniform(1, 2, len(free)))
     try:
-        mode = pivoted(Compressed.of((step + nudge).tocsr()))(random.normal(size=len(free)), False)
+        mode = pivoted(Compressed.of((step + nudge).tocsr())).solve(random.normal(size=len(free)))
     except Singular:
         mode = np.full(len(free), 2 * _SINGULAR)
     if np.abs(mode).max() > _SINGULAR:

@@ -21,6 +21,7 @@ from firegoee._problem.symbols import Symbols, Variables
 from firegoee._sparse import Scatter, Stack, accumulate
 from firegoee._types import FiniteElement
 
+_REMEMBERED_TIMES = 2  # of a quadratic form's gradient at zero: the stages of one batch
 TIMELESS = np.full((1, 1), np.nan)  # the time for a form that has none
 
 
@@ -47,7 +48,7 @@ class CompiledForm:
             for i, symbol in enumerate(self.fields + self.directions)
         }
         # Which entries of the element matrices have been in use, and where they go.
-        self.scatters: WeakKeyDictionary[Space, tuple[np.ndarray, Scatter]] = WeakKeyDictionary()
+        self.scatters: WeakKeyDictionary[Space, tuple[list[Any], Scatter]] = WeakKeyDictionary()
 
     def _along_argument(
         self, form: ufl.Form, number: int, elements: Sequence[FiniteElement] = ()
@@ -116,7 +117,9 @@ class FrozenForm:
         self.depends_on_time = compiled.depends_on_time
         self._variants: dict[CompiledForm, FrozenForm] = {}
         self._constant_hessians: WeakKeyDictionary[Space, Stack] = WeakKeyDictionary()
-        self._gradients_at_zero: WeakKeyDictionary[Space, np.ndarray] = WeakKeyDictionary()
+        self._gradients_at_zero: WeakKeyDictionary[Space, dict[Any, np.ndarray]] = (
+            WeakKeyDictionary()
+        )
 
     def variant(self, compiled: CompiledForm) -> "FrozenForm":
         """Another form, with the same data."""
@@ -176,12 +179,18 @@ class FrozenForm:
 
     def gradient(self, space: Space, t: np.ndarray, y: np.ndarray) -> np.ndarray:
         kernels = self.compiled.gradient
-        if not self.compiled.is_quadratic or self.compiled.depends_on_time:
+        if not self.compiled.has_constant_hessian:
             return self._vector(kernels, space, space, t, y)
-        if space not in self._gradients_at_zero:
-            zero = np.zeros((1, space.size))
-            self._gradients_at_zero[space] = self._vector(kernels, space, space, t, zero)
-        return self.hessian(space, t, y).dot(y) + self._gradients_at_zero[space]
+        known, key = (
+            self._gradients_at_zero.setdefault(space, {}),
+            self.depends_on_time and t.tobytes(),
+        )
+        if key not in known:
+            if len(known) >= _REMEMBERED_TIMES:
+                known.clear()
+            zero = np.zeros((len(y) if key else 1, space.size))
+            known[key] = self._vector(kernels, space, space, t, zero)
+        return self.hessian(space, t, y).dot(y) + known[key]
 
     def _vector(
         self,
@@ -204,19 +213,27 @@ class FrozenForm:
         patches = (space.patch(kernel.kind, kernel.markers) for kernel in compiled.hessian)
         size = sum(patch.positions.size * patch.positions.shape[1] for patch in patches)
         _checks.within_limit(size, _checks.MAX_INDEX, "The size of an interval's element matrices")
+        point = np.zeros((1, space.size)) if compiled.has_constant_hessian else y
+        pairs = self._run(compiled.hessian, space, t, point)
+        tensors = [each.reshape(-1, each.shape[-1] ** 2) for _, each in pairs]
+        # Most blocks of the element matrices are zero throughout.
+        used = [np.einsum("ij,ij->j", each, each) != 0 for each in tensors]
+        known, scatter = compiled.scatters.get(space, (used, None))
+        used = list(map(np.logical_or, used, known))
+        chosen = (each.compress(mask, axis=1) for each, mask in zip(tensors, used, strict=True))
+        values = np.hstack(
+            [np.zeros((len(point), 0)), *(each.reshape(len(point), -1) for each in chosen)]
+        )
+        if scatter is not None and all(map(np.array_equal, used, known)):
+            return scatter(values)
+        rows, columns, sources = _entries([patch for patch, _ in pairs], used, space.size)
         if compiled.has_constant_hessian:
-            tensors = self._run(compiled.hessian, space, t, np.zeros((1, space.size)))
-            rows, columns, sources = _entries(tensors, _in_use(tensors), space.size)
-            entries = _flat(tensors, 1)[0, sources], (rows, columns)
-            matrix = sparse.csr_array(entries, shape=(space.size,) * 2)
+            matrix = sparse.csr_array(
+                (values[0, sources], (rows, columns)), shape=(space.size,) * 2
+            )
             return self._constant_hessians.setdefault(space, Stack.of(matrix))
-        tensors = self._run(compiled.hessian, space, t, y)
-        values, used = _flat(tensors, len(y)), _in_use(tensors)
-        known, scatter = compiled.scatters.get(space, (np.zeros_like(used), None))
-        if scatter is None or (used > known).any():
-            rows, columns, sources = _entries(tensors, used | known, space.size)
-            scatter = Scatter((space.size, space.size), rows, columns, sources, values.shape[1])
-            compiled.scatters[space] = used | known, scatter
+        scatter = Scatter((space.size, space.size), rows, columns, sources, values.shape[1])
+        compiled.scatters[space] = used, scatter
         return scatter(values)
 
     def hessian_action(
@@ -235,28 +252,14 @@ class FrozenForm:
         return self._vector(self.compiled.enriched_hessian, space, space.enriched, t, y, dy)
 
 
-_Tensors = list[tuple[SpacePatch, np.ndarray]]
-
-
-def _flat(tensors: _Tensors, copies: int) -> np.ndarray:
-    pieces = [each.reshape(copies, -1) for _, each in tensors]
-    return pieces[0] if len(pieces) == 1 else np.hstack([np.zeros((copies, 0)), *pieces])
-
-
-def _in_use(tensors: _Tensors) -> np.ndarray:
-    """Which entries of the element matrices are not zero throughout. Most blocks are."""
-    rows = (each.reshape(-1, each.shape[-1] ** 2) for _, each in tensors)
-    return np.concatenate([[], *(np.einsum("ij,ij->j", each, each) for each in rows)]) != 0
-
-
-def _entries(tensors: _Tensors, used: np.ndarray, size: int) -> np.ndarray:
-    """Their rows, their columns, and their places among one copy's values."""
-    found, start = [np.zeros((3, 0), np.int32)], 0
-    for patch, each in tensors:
-        width = each.shape[-1]
-        local, used = np.flatnonzero(used[: width**2]), used[width**2 :]
-        sources = np.arange(start, start := start + each[0].size, width**2)[:, None] + local
-        entries = patch.positions[:, local // width], patch.positions[:, local % width], sources
-        exists = np.maximum(*entries[:2]) < size
-        found.append(np.array([part[exists] for part in entries], dtype=np.int32))
-    return np.hstack(found)
+def _entries(
+    patches: list[SpacePatch], used: list[np.ndarray], size: int
+) -> tuple[np.ndarray, ...]:
+    """Of the element matrices' entries in use that have unknowns: rows, columns and numbers."""
+    places = [np.zeros((2, 0), np.int32)]
+    for patch, mask in zip(patches, used, strict=True):
+        local = np.divmod(np.flatnonzero(mask), patch.positions.shape[1])
+        places.append(np.array([patch.positions.take(each, axis=1).ravel() for each in local]))
+    rows, columns = np.hstack(places)
+    sources = np.flatnonzero(np.maximum(rows, columns) < size)
+    return rows[sources], columns[sources], sources

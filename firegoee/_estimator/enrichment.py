@@ -46,7 +46,7 @@ class _Enrichment:
         rhs, lengths = np.zeros_like(view.y), view.space.parts.spread(view.batch.k)
         for stage, image in enumerate(self._images(changes)):
             slab.add_at_stage(rhs, stage, -scheme.weights[stage] * lengths * image)
-        reply = self._solve(rhs)
+        reply = self._solve(rhs * view.free)
         return changes + [slab.stage(reply, stage) for stage in range(scheme.stages)]
 
     def best(self, reach: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._caching import per_owner
 from firegoee._estimator.densities import Densities
-from firegoee._factor import Factor
+from firegoee._factor import Restricted
 from firegoee._lagrangian.time_derivative import by_stage
 from firegoee._sparse import Stack, apply
 
@@ -21,7 +21,9 @@ class _Inverse:
 
     def __init__(self, space: ModelSpace, tangent: Stack) -> None:
         self.tangent, free = tangent, space.differential & ~space.dirichlet.fixed
-        self._factor = Factor.of(tangent.matrix, np.flatnonzero(np.tile(free, len(tangent.values))))
+        self._factor = Restricted(
+            tangent.matrix, np.flatnonzero(np.tile(free, len(tangent.values)))
+        )
 
     def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
         columns = rhs.reshape(-1, self.tangent.matrix.shape[0]).T

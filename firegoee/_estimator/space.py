@@ -18,7 +18,7 @@ from firegoee._estimator.consistency import cell_size_effect
 from firegoee._estimator.recovery import recoveries
 from firegoee._estimator.time import TimeError
 from firegoee._estimator.views import View
-from firegoee._factor import Factor
+from firegoee._factor import Factor, Restricted
 from firegoee._grid import nodes
 from firegoee._grid.overlap import interpolate
 from firegoee._lagrangian.time_derivative import adjoint_ahead, by_stage, weights
@@ -136,7 +136,7 @@ def cell_indicators(
 def _control_masses(space: ModelSpace) -> tuple[Factor, sparse.csr_array]:
     mesh, control = space.mesh, space.control
     enriched = masses.mass_matrix(mesh, control.simplices, 2)[control.enriched.groups[0].nodes]
-    return Factor.of(masses.mass_matrix(mesh, control.simplices), control.nodes), enriched
+    return Restricted(masses.mass_matrix(mesh, control.simplices), control.nodes), enriched
 
 
 def _of_moves(space: ModelSpace, forms: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from firegoee._assembly.space import Sections
 from firegoee._caching import Shared, per_owner
 from firegoee._factor import Factor, Singular
 from firegoee._kkt.dense import DenseKKT
-from firegoee._kkt.stagewise import StateEquation, by_interval, cycled, diagonal_pieces
+from firegoee._kkt.stagewise import StateEquation, by_interval, cycled, joined, pieces
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.functional import KKTBlocks, KKTMatrix
 
@@ -53,10 +53,12 @@ class _Columns(NamedTuple):
 
 @per_owner
 def _columns(blocks: KKTBlocks) -> list[_Columns]:
-    of_state = diagonal_pieces(blocks, lambda each: slice(each.adjoint.start), lambda each: each.x)
-    of_control = diagonal_pieces(blocks, lambda each: slice(None), lambda each: each.u)
-    triples = zip(cycled(blocks.slab.sections, len(of_state)), of_state, of_control, strict=True)
-    found = [_Columns(sections, a.for_products(), b.dense()) for sections, a, b in triples]
+    slab, stack = blocks.slab, blocks.diagonal.scaled(blocks.slab.free)
+    pairs = list(zip(slab.positions, slab.sections, strict=True))
+    of_state = pieces(stack, [p[: s.adjoint.start] for p, s in pairs], [p[s.x] for p, s in pairs])
+    of_control = pieces(stack, slab.positions, [p[s.u] for p, s in pairs])
+    columns = (each.for_products() for each in of_state), (each.as_dense() for each in of_control)
+    found = list(map(_Columns, cycled(slab.sections, len(of_state)), *columns))
     return cycled(found, len(blocks.keys))
 
 
@@ -76,7 +78,7 @@ class _Response(NamedTuple):
         sections, (rank, known) = columns.sections, self.coordinates.shape
         effect = columns.of_control[sections.adjoint] * unit[sections.u]
         count = effect.shape[1]
-        basis = -factor.solve(np.hstack([self.basis, effect]) if rank else effect)
+        basis = factor.solve(np.hstack([self.basis, -effect]) if rank else -effect)
         coordinates = np.zeros((rank + count, known + count))
         coordinates[:rank, :known], coordinates[rank:, known:] = self.coordinates, np.eye(count)
         scaled = basis / unit[sections.x, None]
@@ -103,20 +105,21 @@ class SchurComplement:
 
     def __init__(self, discretisation: Discretisation, kkt: KKTMatrix, unit: np.ndarray) -> None:
         self.kkt, partition = kkt, discretisation.partition
-        self.dynamics, intervals = StateEquation(kkt, partition), by_interval(kkt.batches)
+        self.dynamics, intervals = StateEquation(kkt.batches, partition), by_interval(kkt.batches)
+        self.dynamics.factor(kkt)
         columns = [each for blocks in kkt.blocks for each in _columns(blocks)]
         runs = (
             p[c.sections.u.start : c.sections.adjoint.start]
             for p, c in zip(intervals, columns, strict=True)
         )
-        self.positions = np.concatenate([np.zeros(0, int), *runs])
+        self.positions = joined(list(runs))
         start = partition.offset(len(self.positions))
         self.local = slice(start, start + len(self.positions))
         self.is_control = partition.concatenated(discretisation.positions("u")[self.positions])
         self._units = partition.concatenated(unit[self.positions])[self.is_control]
         self.matrix = np.zeros((len(self.is_control), len(self._units)))
         partition.in_turn(partial(self._add_intervals, columns, [unit[p] for p in intervals]))
-        if discretisation.multipliers.of_holds or discretisation.moves.lengths.any():
+        if discretisation.has_moves:
             self._add_moves(discretisation)
         self.matrix = partition.sum(self.matrix)
 
@@ -154,7 +157,9 @@ class SchurComplement:
                 response = response.compressed(unit[sections.x]) if is_due else response
                 costs = costs[:0, :0]
             if jump:
-                response = response._replace(basis=jump.matrix @ response.basis[: jump.width])
+                response = response._replace(
+                    basis=jump.matrix @ response.basis[: jump.matrix.shape[1]]
+                )
         self.matrix[self.is_control] = np.tril(lower) + np.tril(lower, -1).T
         return response
 
@@ -212,17 +217,22 @@ class Condensing:
         if condensed is not None:
             y[self._schur.positions] = condensed[self._schur.local]
             rhs = self._residual(y, rhs)
-        self._schur.dynamics.forward(rhs, y)
+        self._schur.dynamics.solve(rhs, y)
         return y
 
     def expanded(self, condensed: np.ndarray | None, rhs: np.ndarray) -> np.ndarray:
         """The unknowns that solve all rows of L''y = rhs but the condensed ones."""
         y = self.with_states(condensed, rhs)
-        self._schur.dynamics.backward(self._residual(y, rhs), y)
+        self._schur.dynamics.solve(self._residual(y, rhs), y, forwards=False)
         return y
 
     def condensed_rhs(self, rhs: np.ndarray) -> np.ndarray:
         return self.restricted(self._residual(self.expanded(None, rhs), rhs))
 
-    def apply(self, rhs: np.ndarray, is_exact: bool = False) -> np.ndarray:
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
         return self.expanded(self.dense.solve(self.condensed_rhs(rhs)), rhs)
+
+    def restoration(self, rhs: np.ndarray) -> np.ndarray:
+        """The dynamics are stable, so the states alone can make up for their defect."""
+        of_holds = self.restricted(rhs)
+        return self.with_states(self.dense.solve(of_holds) if of_holds.any() else None, rhs)

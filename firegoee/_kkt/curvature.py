@@ -22,7 +22,7 @@ def projected_search(
     lagrangian: TapedFunctional,
     variables: Variables,
     free: np.ndarray,
-    precondition: Callable[[np.ndarray, bool], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray | None:
     discretisation, dot = lagrangian.discretisation, variables.dot
     primal, duals = free & variables.is_primal, free & ~variables.is_primal
@@ -34,7 +34,7 @@ def projected_search(
     residual *= free / variables.unit
     direction, previous, first = np.zeros_like(residual), np.inf, None
     for _ in range(_ITERATIONS):
-        projected = precondition(residual, True) * primal
+        projected = precondition(residual) * primal
         product = dot(residual, projected)
         first = first or abs(product)
         if not abs(product) > _EXHAUSTED * first:
@@ -51,6 +51,6 @@ def projected_search(
         size = variables.size(direction)
         if variables.norm((variables.unit * image)[duals]) < _FEASIBLE * size:
             return direction if dot(direction, image * primal) < -_FLAT * size**2 else None
-        direction = direction - precondition(image * duals, True) * primal
+        direction = direction - precondition(image * duals) * primal
         image = lagrangian.hessian(direction)
     return None

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy import sparse
 
 from firegoee._errors import SolverError
-from firegoee._factor import Singular, Solve, dense_lu
+from firegoee._factor import DenseLU, Singular
 from firegoee._optimisation.nlp import DUAL_REGULARISATION
 
 _STIFF = 1e5  # a constraint that weighs more is not eliminated, which would cost as many digits
@@ -44,7 +44,7 @@ class DenseKKT:
         return self._action(direction / self._unit) / self._unit
 
     @cached_property
-    def _factors(self) -> tuple[Solve, np.ndarray, np.ndarray]:
+    def _factors(self) -> tuple[DenseLU, np.ndarray, np.ndarray]:
         """The system of the controls and the stiffest constraints, and the weights of the rest."""
         controls, rows = (np.flatnonzero(self._free[part]) for part in (self._u, self._duals))
         softness = np.maximum(-self._diagonal[self._duals], 1e-3 * DUAL_REGULARISATION)
@@ -68,15 +68,15 @@ class DenseKKT:
             self._diagonal[self._u[controls]] + floor, -softness[stiff]
         )
         try:
-            return dense_lu(matrix), np.append(self._u[controls], self._duals[stiff]), weights
+            return DenseLU(matrix.T), np.append(self._u[controls], self._duals[stiff]), weights
         except Singular:
             raise SolverError("The KKT matrix is singular.") from None
 
     def _solved(self, rhs: np.ndarray) -> np.ndarray:
-        solve, unknowns, weights = self._factors
+        factor, unknowns, weights = self._factors
         solution, pulled = np.zeros_like(rhs), rhs.copy()
         pulled[self._u] += (weights * rhs[self._duals]) @ self._jacobian
-        solution[unknowns] = solve(pulled[unknowns], False)
+        solution[unknowns] = factor.solve(pulled[unknowns])
         solution[self._duals] += weights * (self._jacobian @ solution[self._u] - rhs[self._duals])
         return solution
 

@@ -103,10 +103,12 @@ class Direct:
         operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return operator
 
-    def apply(self, rhs: np.ndarray, is_exact: bool = False) -> np.ndarray:
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
         with self._options.inserted():
             pc, scale = self.preconditioner(), self._unit * self._free
             b, x = pc.getOperators()[1].createVecs()
             b.array_w[:] = scale * rhs
             pc.apply(b, x)
         return scale * x.array_r
+
+    restoration = apply

@@ -5,7 +5,7 @@ preconditioned GMRES algorithm, SIAM J. Sci. Comput. 14, 1993).
 """
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Protocol
 
 import numpy as np
@@ -14,11 +14,11 @@ from firedrake.petsc import PETSc
 from firegoee import _clock
 from firegoee._errors import SolverError
 from firegoee._factor import Singular
-from firegoee._kkt.banded import Banded, bandwidth
 from firegoee._kkt.condensing import Condensing, suits_condensing
 from firegoee._kkt.curvature import projected_search
 from firegoee._kkt.direct import Direct
 from firegoee._kkt.options import Options
+from firegoee._kkt.riccati import Riccati, riccati_size
 from firegoee._kkt.sweep import Sweep, suits_the_sweep
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.functional import KKTMatrix
@@ -26,7 +26,7 @@ from firegoee._lagrangian.scaling import Scaling
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._optimisation.nlp import DUAL_REGULARISATION, Variables
 
-_NARROW, _WIDE = 100, 400  # bandwidths up to which the band LU beats all others, and beats MUMPS
+_SMALL, _MODERATE = 160, 400  # unknowns of an interval, up to which Riccati beats all, and MUMPS
 _BASIS_BYTES = 1e9  # for the Krylov vectors of one rank
 _RESTARTS = 15, 150  # the fewest Krylov vectors that converge, and the most that pay
 _STALL = 60  # iterations in which the residual must fall tenfold
@@ -39,17 +39,20 @@ class Preconditioner(Protocol):
     def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
         """For the `free` unknowns, with this diagonal in scaled units. It may raise `Singular`."""
 
-    def apply(self, rhs: np.ndarray, is_exact: bool = False) -> np.ndarray:
-        """If it `is_exact`, the result solves the linearised dynamics."""
+    def apply(self, rhs: np.ndarray) -> np.ndarray: ...
+
+    def restoration(self, rhs: np.ndarray) -> np.ndarray:
+        """Its result solves the linearised dynamics exactly."""
 
 
 def choose(discretisation: Discretisation) -> list[type]:
     """The method for this problem's shape, and after condensing the one for unstable dynamics."""
-    width, sweeps = bandwidth(discretisation), suits_the_sweep(discretisation)
-    chosen: list[type] = [Banded] if width <= (_NARROW if sweeps else _WIDE) else [Sweep] * sweeps
-    model = discretisation.model
-    # The dense matrix pays if it serves many solves, or if the band is wide.
-    pays = model.is_quadratic or model.constraints or len(model.rated) or width > _NARROW
+    size, sweeps = riccati_size(discretisation), suits_the_sweep(discretisation)
+    chosen: list[type] = (
+        [Riccati] if size <= (_SMALL if sweeps else _MODERATE) else [Sweep] * sweeps
+    )
+    # The dense matrix pays if it serves many solves, or if the intervals are large.
+    pays = discretisation.model.is_quadratic or size > _SMALL
     return [Condensing] * bool(pays and suits_condensing(discretisation)) + chosen
 
 
@@ -108,7 +111,7 @@ class TapeKKTSolver:
         return None
 
     def restoration(self, defect: np.ndarray) -> np.ndarray:
-        return self.method.apply(defect, is_exact=True)
+        return self.method.restoration(defect)
 
     def negative_curvature(self) -> np.ndarray | None:
         method, lagrangian = self.method, self._lagrangian
@@ -116,7 +119,9 @@ class TapeKKTSolver:
             controls = method.dense.negative_curvature()
             return None if controls is None else method.with_states(controls, 0 * self._scale)
         if isinstance(method, Sweep):
-            return projected_search(lagrangian, self._variables, self.free, method.apply)
+            return projected_search(lagrangian, self._variables, self.free, method.restoration)
+        if isinstance(method, Riccati) and method.is_minimum():
+            return None
         # An exact inverse would end the search at once, so it is that of a convex model.
         self.factor(self.free, 1.0 * self._variables.is_control)
         return projected_search(lagrangian, self._variables, self.free, self.method.apply)
@@ -143,6 +148,12 @@ class TapeKKTSolver:
         # However small the right-hand side, zero must not pass for its solution.
         target = max(target, min(self._options.ksp_atol, _PROGRESS * size))
         solution, residual, error = np.zeros_like(rhs), rhs, size
+        if isinstance(self.method, Riccati | Condensing) and not self._options.is_customised:
+            # These are exact, and PETSc takes longer to set up than they do to solve.
+            with suppress(SolverError):
+                trial, self.iterations = self._scaled_preconditioner(rhs), self.iterations + 1
+                if norm(trial_residual := rhs - self._scaled_action(trial)) < size:
+                    solution, residual, error = trial, trial_residual, norm(trial_residual)
         while not error <= target:
             try:
                 trial, trial_residual, has_converged = self._improved(

@@ -1,23 +1,21 @@
-"""The KKT blocks of single intervals, for the recursions that pass from one to the next."""
+"""Block substitution in time, and the blocks of single intervals that it passes through."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from firegoee._assembly.model import Model
-from firegoee._assembly.slab import Slab
-from firegoee._assembly.space import Sections
+from firegoee._assembly.slab import Slab, run
 from firegoee._caching import Shared, per_owner
-from firegoee._factor import Compressed, Factor, Singular, submatrices
+from firegoee._factor import Compressed, Factor, Singular, factorised, submatrices, vector
 from firegoee._grid.partition import Partition
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.functional import KKTBlocks, KKTMatrix
-from firegoee._sparse import Stack
-
-Choice = Callable[[Sections], Any]  # indexes some of an interval's unknowns
+from firegoee._sparse import Block, Stack, Summation, dropped
 
 
 def by_interval(batches: Sequence[Batch], field: str | None = None) -> list[np.ndarray]:
@@ -30,39 +28,42 @@ def by_interval(batches: Sequence[Batch], field: str | None = None) -> list[np.n
     ]
 
 
+def joined(positions: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *positions])
+
+
 def pieces(stack: Stack, rows: list[np.ndarray], columns: list[np.ndarray]) -> list[Compressed]:
     """For each of the stack's matrices, its submatrix for each of these rows and columns."""
-    starts = np.multiply.outer(np.arange(len(stack.values)), stack.pattern.shape)
-    rows, columns = (
-        [each + start for start in starts[:, axis] for each in chosen]
-        for axis, chosen in enumerate((rows, columns))
-    )
-    return list(submatrices(stack.matrix, rows, columns))
-
-
-def diagonal_pieces(blocks: KKTBlocks, rows: Choice, columns: Choice) -> list[Compressed]:
-    """Of each interval's diagonal block; of one only, if all copies are equal."""
-    pairs = list(zip(blocks.slab.positions, blocks.slab.sections, strict=True))
+    starts = np.multiply.outer(np.arange(len(stack.values)), stack.pattern.shape).T
     chosen = (
-        [positions[pick(sections)] for positions, sections in pairs] for pick in (rows, columns)
+        [each + a for a in s for each in c] for s, c in zip(starts, (rows, columns), strict=True)
     )
-    return pieces(blocks.diagonal, *chosen)
+    return list(submatrices(stack.matrix, *chosen))
 
 
 def cycled(items: list[Any], count: int) -> list[Any]:
     return items * (count // len(items))
 
 
+def pinned(stack: Stack, free: np.ndarray) -> Stack:
+    """With the identity's rows and columns where not `free`. The pattern must have the diagonal."""
+    if free.all():
+        return stack
+    rows, columns = stack.pattern.rows, stack.pattern.indices
+    values = stack.values * (free.take(rows, axis=-1) & free.take(columns, axis=-1))
+    values[:, rows == columns] += ~free
+    return Stack(stack.pattern, values)
+
+
 class Jump:
-    """An off-diagonal KKT block's part between a state's end and the next interval's adjoint."""
+    """Minus an off-diagonal KKT block's part between a state's end and the next adjoint: -C."""
 
     def __init__(self, matrix: Compressed) -> None:
-        self.matrix = matrix.for_products()
-        self.width = matrix.shape[1]
+        self._matrix, self.operator = matrix, matrix.as_petsc()
 
     @cached_property
-    def transposed(self) -> Any:
-        return self.matrix.T
+    def matrix(self) -> Any:
+        return self._matrix.for_products()
 
 
 def jumps(matrix: KKTMatrix) -> list[Jump]:
@@ -70,43 +71,132 @@ def jumps(matrix: KKTMatrix) -> list[Jump]:
     return [
         jump
         for batch, blocks in matrix
-        for transition, found in zip(batch.transitions, _jumps(blocks), strict=True)
-        for jump in cycled(found, len(transition.following) * len(transition.junction.pairs))
+        for transition, junction, stack in zip(
+            batch.transitions, blocks.junctions, blocks.off_diagonal, strict=True
+        )
+        for jump in cycled(_jumps(junction, stack), len(transition.following) * len(junction.pairs))
     ]
 
 
-@per_owner
-def _jumps(blocks: KKTBlocks) -> list[list[Jump]]:
-    found = []
-    for junction, stack in zip(blocks.junctions, blocks.off_diagonal, strict=True):
-        source, target = junction.source, junction.target
+_known_jumps: Callable[[Stack], list[Jump]] = per_owner(lambda stack: [])
+
+
+def _jumps(junction: Any, stack: Stack) -> list[Jump]:
+    if not (known := _known_jumps(stack)):
+        source, target, pattern = junction.source, junction.target, stack.pattern
+        masked = Stack(
+            pattern, -stack.values * (target.free[pattern.rows] & source.free[pattern.indices])
+        )
         rows = [target.positions[j][target.sections[j].adjoint] for _, j in junction.pairs]
         ends = source.space.layout.parts.split()
-        found.append(list(map(Jump, pieces(stack, rows, [ends[i] for i, _ in junction.pairs]))))
-    return found
+        known += map(Jump, pieces(masked, rows, [ends[i] for i, _ in junction.pairs]))
+    return known
+
+
+class _Views(NamedTuple):
+    """PETSc's vectors on an interval's part of the work arrays, so that a pass copies nothing."""
+
+    rhs: Any
+    solution: Any
+    adjoint_rows: Any
+    end: Any
+    end_rows: Any
+    adjoint: Any
+
+
+class Substitution:
+    """Solves interval after interval, while the jump terms carry each result into the next's `rhs`.
+
+    An interval's `rhs` begins with the adjoint's rows and ends with the state's, and its `solution`
+    begins with the state and ends with the adjoint. With `whole` false, it has but one of each.
+    """
+
+    def __init__(self, batches: list[Batch], whole: bool, partition: Partition | None) -> None:
+        stages, self._partition = batches[0].scheme.stages if batches else 1, partition
+        sections = [each for batch in batches for each in batch.slab.sections * batch.copies]
+        shapes = [(each.size if whole else each.x.stop, each.x.stop) for each in sections]
+        self._size = sum(size for size, _ in shapes)
+        if partition and partition.has_next:
+            shapes.append((batches[-1].transitions[-1].junction.target.x.stop,) * 2)
+        self._arrays, start = np.zeros((2, sum(size for size, _ in shapes))), 0
+        self.rhs, self.solution = self._arrays[:, : self._size]
+        self._views: list[_Views] = []
+        for size, states in shapes:
+            (b, x), end = self._arrays[:, start : (start := start + size)], states // stages
+            arrays = b, x, b[:states], x[:end], b[-states:][:end], x[-states:]
+            self._views.append(_Views(*map(vector, arrays)))
+
+    def run(
+        self,
+        solvers: list[Callable[..., None]],
+        jumps: list[Jump],
+        forwards: bool,
+        cutoff: float = 0,
+    ) -> None:
+        """All ranks go at once. Then each follows up what its neighbour hands over, to the end or
+        until that has decayed to `cutoff`."""
+        self._arrays[:, self._size :] = 0
+        carry, partition = self._pass(solvers, jumps, forwards, 0.0), self._partition
+        while partition and partition.any(carry is not None):
+            carry = partition.shifted(carry, forwards)
+            if carry is not None:
+                saved = self._arrays.copy()
+                self._arrays[:] = 0
+                (self._views[0].adjoint_rows if forwards else self._views[-1].adjoint).array[:] = (
+                    carry
+                )
+                carry = self._pass(solvers, jumps, forwards, cutoff * np.abs(carry).max())
+                self._arrays += saved
+
+    def _pass(
+        self,
+        solvers: list[Callable[..., None]],
+        jumps: list[Jump],
+        forwards: bool,
+        negligible: float,
+    ) -> np.ndarray | None:
+        """Returns what the neighbouring rank gets."""
+        views, partition = self._views, self._partition
+        for i in range(len(solvers))[:: 1 if forwards else -1]:
+            rhs, solution, _, end, end_rows, carry = views[i]
+            if not forwards and i < len(jumps):
+                jumps[i].operator.multTransposeAdd(views[i + 1].adjoint, end_rows, end_rows)
+            solvers[i](rhs, solution)
+            if forwards and i < len(jumps):
+                carry = views[i + 1].adjoint_rows
+                jumps[i].operator.multAdd(end, carry, carry)
+            if negligible and not np.abs(carry.array_r).max() > negligible:
+                return None
+        has_neighbour = partition and (partition.has_next if forwards else partition.has_previous)
+        return carry.array_r.copy() if has_neighbour else None
 
 
 @per_owner
 def step_factors(blocks: KKTBlocks) -> list[Factor | None]:
     """Of each interval's time step, A; None where that is singular."""
-    states, adjoints, free = map(list, zip(*_free_states(blocks.slab), strict=True))
-    matrices, shared = pieces(blocks.diagonal, adjoints, states), _steps(blocks.slab.space.model)
+    slab, shared = blocks.slab, _shared_steps(blocks.slab.space.model)
+    (summation, zeros), states = _step_terms(slab), (run(slab.x),)
+    rows, columns = (
+        (dropped(slab.adjoint.start), *states),
+        (*states, dropped(slab.size - slab.x.stop)),
+    )
+    steps = summation([Block(blocks.diagonal, rows, columns), Block(zeros, states, states)])
+    matrices = pieces(pinned(steps, slab.free[slab.x]), *[slab.state_parts.split()] * 2)
     factors: list[Factor | None] = [None] * len(matrices)
-    for i, (matrix, rows) in enumerate(zip(matrices, cycled(free, len(matrices)), strict=True)):
+    for i, matrix in enumerate(matrices):
         with suppress(Singular):
-            factors[i] = shared.get(blocks.keys[i], partial(Factor, matrix, rows, rows))
+            factors[i] = shared.get(blocks.keys[i], partial(factorised, matrix))
     return cycled(factors, len(blocks.keys))
 
 
 @per_owner
-def _steps(model: Model) -> Shared[Factor]:
+def _shared_steps(model: Model) -> Shared[Factor]:
     return Shared()
 
 
-def _free_states(slab: Slab) -> Iterator[tuple[np.ndarray, ...]]:
-    for positions, sections in zip(slab.positions, slab.sections, strict=True):
-        free = np.flatnonzero(slab.free[positions[sections.x]])
-        yield positions[free], positions[sections.adjoint][free], free
+@per_owner
+def _step_terms(slab: Slab) -> tuple[Summation, Stack]:
+    return Summation((slab.x.stop,) * 2), Stack.of(sparse.eye_array(slab.x.stop)).scaled(0.0)
 
 
 class StateEquation:
@@ -117,40 +207,21 @@ class StateEquation:
     Without a `partition`, it stays on this rank.
     """
 
-    def __init__(self, matrix: KKTMatrix, partition: Partition | None = None) -> None:
+    def __init__(self, batches: list[Batch], partition: Partition | None = None) -> None:
+        self._substitution, self._partition = Substitution(batches, False, partition), partition
+        self._states, self._adjoints = (joined(by_interval(batches, f)) for f in ("x", "adjoint"))
+        self._free = joined([np.tile(b.slab.free, b.copies) for b in batches])[self._states]
+
+    def factor(self, matrix: KKTMatrix) -> None:
         found = [factor for blocks in matrix.blocks for factor in step_factors(blocks)]
-        self.factors = [factor for factor in found if factor]
-        if partition.any(None in found) if partition else None in found:
+        self.factors, self.jumps = [factor for factor in found if factor], jumps(matrix)
+        if self._partition.any(None in found) if self._partition else None in found:
             raise Singular
-        self.jumps, self._partition = jumps(matrix), partition
-        self._states, self._adjoints = (by_interval(matrix.batches, f) for f in ("x", "adjoint"))
 
-    def _in_turn(self, work: Callable[[Any], Any], forwards: bool) -> None:
-        self._partition.in_turn(work, forwards) if self._partition else work(None)
-
-    def forward(self, rhs: np.ndarray, y: np.ndarray) -> None:
-        """Sets the states in `y` from the adjoint's rows of `rhs`."""
-
-        def work(carry: np.ndarray | None) -> np.ndarray | None:
-            for factor, jump, states, rows in self._steps():
-                y[states] = x = factor.solve(rhs[rows] if carry is None else rhs[rows] - carry)
-                carry = jump and jump.matrix @ x[: jump.width]
-            return carry
-
-        self._in_turn(work, forwards=True)
-
-    def backward(self, rhs: np.ndarray, y: np.ndarray) -> None:
-        """Sets the adjoints in `y` from the state's rows of `rhs`."""
-
-        def work(adjoint: np.ndarray | None) -> np.ndarray | None:
-            for factor, jump, rows, adjoints in reversed(list(self._steps())):
-                source = rhs[rows]
-                if jump:
-                    source[: jump.width] -= jump.transposed @ adjoint
-                y[adjoints] = adjoint = factor.solve(source, transposed=True)
-            return adjoint
-
-        self._in_turn(work, forwards=False)
-
-    def _steps(self) -> Iterable[tuple[Any, ...]]:
-        return zip(self.factors, [*self.jumps, None], self._states, self._adjoints, strict=False)
+    def solve(self, rhs: np.ndarray, y: np.ndarray, forwards: bool = True) -> None:
+        """Sets the states in `y` from the adjoint's rows of `rhs`, or the other way round."""
+        rows, unknowns = (self._adjoints, self._states)[:: 1 if forwards else -1]
+        np.multiply(rhs[rows], self._free, out=self._substitution.rhs)
+        solvers = [each.apply if forwards else each.apply_transposed for each in self.factors]
+        self._substitution.run(solvers, self.jumps, forwards)
+        y[unknowns] = self._substitution.solution

@@ -10,13 +10,14 @@ block Gauss-Seidel, whose sweeps amplify on unstable dynamics and slow down as t
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from firegoee._caching import per_owner
-from firegoee._factor import Singular
-from firegoee._kkt.local import SMALLEST_SHIFT, LocalSolver, LocalSystems
-from firegoee._kkt.stagewise import by_interval, jumps
+from firegoee._caching import Shared, per_owner
+from firegoee._factor import Factor, Singular, Spares, SparseLU
+from firegoee._kkt.local import SMALLEST_SHIFT, LocalSystems, pivot_rows, shared_factors
+from firegoee._kkt.stagewise import Substitution, by_interval, joined, jumps
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.functional import KKTBlocks, KKTMatrix
@@ -31,7 +32,7 @@ _LARGEST = 1e100  # keeps p finite on unstable dynamics that nothing controls
 def suits_the_sweep(discretisation: Discretisation) -> bool:
     """It knows nothing of moves, and little of constraints that a few controls must keep."""
     problem = discretisation.model.problem
-    if problem.control.has_rates or discretisation.multipliers.of_holds:
+    if discretisation.has_moves:
         return False
     is_rich = problem.control.kind == "Distributed" and problem.mesh.geometric_dimension > 1
     return is_rich or not any(each.uses_state for each in problem.constraints)
@@ -39,95 +40,65 @@ def suits_the_sweep(discretisation: Discretisation) -> bool:
 
 class Sweep:
     def __init__(self, discretisation: Discretisation, unit: np.ndarray) -> None:
-        self._discretisation, self._unit = discretisation, unit
-        self._positions = by_interval(discretisation.batches)
-        self._adjoints = [
-            s.adjoint for b in discretisation.batches for s in b.slab.sections * b.copies
-        ]
-        self._solvers: list[LocalSolver] = []
+        self._discretisation, self._unit, batches = discretisation, unit, discretisation.batches
+        self._columns = joined(by_interval(batches))
+        pivots = (
+            b.span.start + b.slab.size * np.arange(b.copies)[:, None] + pivot_rows(b.slab)
+            for b in batches
+        )
+        self._rows = discretisation.vector(pivots, int)[self._columns]
+        self._substitution = Substitution(batches, True, discretisation.partition)
+        self._factors: list[list[Factor]] = []
+        self._private: Shared[Factor] = Shared()
 
     def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
         discretisation = self._discretisation
         rows = list(map(discretisation.rows, (free, self._unit, diagonal)))
         weights = _cost_to_go(discretisation.per_interval(map(_scalar_model, matrix.blocks, *rows)))
+        # Factors of one point or one regularisation serve nobody else, and are overwritten later.
+        lasts = discretisation.model.is_quadratic and not diagonal.max(initial=0)
+        known = shared_factors(discretisation.model) if lasts else self._private
         systems = [
-            LocalSystems(blocks, np.moveaxis(weights[:, batch.indices], 0, -1), *vectors)
+            LocalSystems(blocks, known, np.moveaxis(weights[:, batch.indices], 0, -1), *vectors)
             for (batch, blocks), *vectors in zip(matrix, *rows, strict=True)
         ]
-        self._solvers = []  # frees the factors that the new systems have no use for
-        self._jumps = [*jumps(matrix), None]
-        found = discretisation.map(LocalSystems.solvers, systems)
-        if discretisation.partition.any([each is None for each in found]):
+        spares = self._spares({factor for each in systems for factor in each.known.values()})
+        self._factors, self._solvers = [], list[Callable[..., None]]()
+        found = discretisation.map(partial(LocalSystems.factors, spares=spares), systems)
+        if discretisation.partition.any([not each for each in found]):
             raise Singular
-        self._solvers = [solver for each in found for solver in each or ()]
+        self._factors, self._jumps, self._free = found, jumps(matrix), free[self._rows]
+        self._solvers = [factor.apply for each in found for factor in each]
+
+    def _spares(self, needed: set[Factor | None]) -> Spares:
+        spares: Spares = {}
+        for factor in self._private.release(lambda factor: factor not in needed):
+            if isinstance(factor, SparseLU) and factor.matrix:
+                spares.setdefault(factor.matrix.pattern, []).append(factor)
+        return spares
 
     def solve_diagonal(self, batch: Batch, rhs: np.ndarray) -> np.ndarray:
-        """Each of a batch's intervals on its own."""
-        first = batch.intervals.start - self._discretisation.grid.local_intervals.start
-        solvers, solution = iter(self._solvers[first:]), np.empty_like(rhs)
-        for source, target in zip(rhs, solution, strict=True):
+        """Each of a batch's intervals on its own. The fixed unknowns' rows must be zero."""
+        factors, solution = (
+            iter(self._factors[self._discretisation.batches.index(batch)]),
+            np.empty_like(rhs),
+        )
+        for source, target in zip(rhs[:, pivot_rows(batch.slab)], solution, strict=True):
             for positions in batch.slab.positions:
-                target[positions] = next(solvers).solve(source[positions])
+                target[positions] = next(factors).solve(source[positions])
         return solution
 
-    def apply(self, rhs: np.ndarray, is_exact: bool = False) -> np.ndarray:
-        """Across ranks, a sweep is followed to the end, or until it has decayed."""
-        sources = [rhs[positions] for positions in self._positions]
-        parts = [np.zeros(len(source)) for source in sources]
+    def apply(self, rhs: np.ndarray, cutoff: float = _DECAYED) -> np.ndarray:
+        substitution, result = self._substitution, np.empty_like(rhs)
+        np.multiply(rhs[self._rows], self._free, out=substitution.rhs)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._sweep(self._backward, False, parts, sources, 0.0 if is_exact else _DECAYED)
-            self._sweep(self._forward, True, parts, parts, 0.0 if is_exact else _DECAYED)
-        result = np.empty_like(rhs)
-        for positions, part in zip(self._positions, parts, strict=True):
-            result[positions] = part
+            for forwards in (False, True):
+                substitution.run(self._solvers, self._jumps, forwards, cutoff)
+        result[self._columns] = substitution.solution
         return result
 
-    def _backward(
-        self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
-    ) -> np.ndarray:
-        """Carries the adjoint."""
-        rhs, jump = np.zeros(len(part)) if source is None else source, self._jumps[i]
-        if carry is not None and jump:
-            rhs[: jump.width] -= jump.transposed @ carry
-        change = self._solvers[i].solve(rhs)
-        part += change
-        return change[self._adjoints[i]]
-
-    def _forward(
-        self, i: int, carry: np.ndarray | None, part: np.ndarray, source: np.ndarray | None
-    ) -> np.ndarray | None:
-        """Carries the jump term. `source` is the result so far, and None after the first pass."""
-        change, jump = np.zeros(len(part)), self._jumps[i]
-        if carry is not None:
-            change[-len(carry) :] -= carry
-            change = self._solvers[i].solve(change)
-            part += change
-        return jump.matrix @ (change if source is None else part)[: jump.width] if jump else None
-
-    def _sweep(
-        self,
-        step: Callable[..., np.ndarray | None],
-        forwards: bool,
-        parts: list[np.ndarray],
-        sources: list[np.ndarray],
-        cutoff: float,
-    ) -> None:
-        """All ranks sweep at once; then each follows up what its neighbour's sweep hands over."""
-        partition, carry = self._discretisation.partition, None
-        order = range(len(parts))[:: 1 if forwards else -1]
-        for i in order:
-            carry = step(i, carry, parts[i], sources[i])
-        has_neighbour = partition.has_next if forwards else partition.has_previous
-        while partition.any(carry is not None and has_neighbour):
-            carry = partition.shifted(carry, forwards)
-            if carry is None:
-                continue
-            negligible = cutoff * np.abs(carry).max()
-            for i in order:
-                carry = step(i, carry, parts[i], None)
-                if carry is None or not np.abs(carry).max() > negligible:
-                    carry = None
-                    break
+    def restoration(self, rhs: np.ndarray) -> np.ndarray:
+        return self.apply(rhs, 0.0)
 
 
 @per_owner

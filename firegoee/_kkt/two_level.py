@@ -5,6 +5,8 @@ It is smoothed aggregation with one coarse level, and incomplete block LU as the
 """
 
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from firegoee._assembly.space import Space
 from firegoee._caching import per_owner
-from firegoee._factor import Compressed, Singular, Solve, factorised, unpivoted
+from firegoee._factor import Compressed, Factor, Singular, SparseLU, factorised, on_arrays
 
 _AGGREGATE = 64  # vertices at most
 _ACCURACY = 1e-2  # of one interval's solve; the sweep itself is no more exact
@@ -45,37 +47,43 @@ def coarse_functions(space: Space, free: np.ndarray, block: int) -> sparse.csr_a
     return known[block]
 
 
-def two_level(
-    functions: sparse.csr_array, block: int, matrix: sparse.csr_array, units: np.ndarray
-) -> Solve:
-    """A fixed number of cycles, so that it is linear. Where they do not converge, it factorises.
+class _Cycles(Factor):
+    """A fixed `count` of them, so that it is linear."""
 
-    `units` are those of the rows and of the columns.
-    """
-    with suppress(Singular), np.errstate(all="ignore"):
+    def __init__(self, functions: Any, block: int, matrix: Any, units: np.ndarray) -> None:
         down, up = (sparse.diags_array(1 / unit) @ functions for unit in units)
-        coarse, restriction = (
-            factorised(Compressed.of(down.T.tocsr() @ (matrix @ up)), block),
+        self._coarse = factorised(Compressed.of(down.T.tocsr() @ (matrix @ up)), block=block)
+        self._smoother = SparseLU(Compressed.of(matrix), block, "ilu")
+        self._functions, self._restriction, self._units, self.count = (
+            functions,
             functions.T,
+            units,
+            1,
         )
-        smoother, product = unpivoted(Compressed.of(matrix), block, "ilu")
 
-        def improved(solution: np.ndarray, rhs: np.ndarray, is_zero: bool) -> np.ndarray:
-            residual = (rhs if is_zero else rhs - product(solution)) / units[0]
-            solution += functions @ coarse(restriction @ residual, False) / units[1]
-            solution += smoother(rhs - product(solution), False)
-            return solution
+    def improve(self, solution: np.ndarray, rhs: np.ndarray, is_zero: bool = False) -> np.ndarray:
+        product = partial(on_arrays, self._smoother.operator.mult)
+        residual = (rhs if is_zero else rhs - product(solution)) / self._units[0]
+        solution += (
+            self._functions @ self._coarse.solve(self._restriction @ residual) / self._units[1]
+        )
+        solution += self._smoother.solve(rhs - product(solution))
+        return solution
 
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        solution = np.zeros_like(rhs)
+        for cycle in range(self.count):
+            self.improve(solution, rhs, is_zero=not cycle)
+        return solution
+
+
+def two_level(functions: Any, block: int, matrix: sparse.csr_array, units: np.ndarray) -> Factor:
+    """Where the cycles do not converge, it factorises. `units` are the rows' and the columns'."""
+    with suppress(Singular), np.errstate(all="ignore"):
+        cycles = _Cycles(functions, block, matrix, units)
         error = (1 + 0.3 * np.cos(np.arange(len(units[1])))) / units[1]
         error *= np.resize(1 / np.linalg.norm(error.reshape(-1, block), axis=0), len(error))
-        for cycles in range(1, _MOST_CYCLES + 1):
-            if np.linalg.norm(improved(error, 0 * error, False)) <= _ACCURACY * block**0.5:
-
-                def solve(rhs: np.ndarray, transposed: bool, cycles: int = cycles) -> np.ndarray:
-                    solution = np.zeros_like(rhs)
-                    for cycle in range(cycles):
-                        improved(solution, rhs, not cycle)
-                    return solution
-
-                return solve
-    return factorised(Compressed.of(matrix), block)
+        for cycles.count in range(1, _MOST_CYCLES + 1):
+            if np.linalg.norm(cycles.improve(error, 0 * error)) <= _ACCURACY * block**0.5:
+                return cycles
+    return factorised(Compressed.of(matrix), block=block)

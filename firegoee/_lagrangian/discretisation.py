@@ -56,6 +56,8 @@ class Discretisation:
             self.size = self.batches[-1].span.stop if self.batches else 0
             self.moves = self._moves(applied)
             self._objective, self.lagrangian = self._functionals()
+        self.sections = [each for b in self.batches for each in b.slab.sections * b.copies]
+        self.has_moves = self.multipliers.of_holds or model.problem.control.has_rates
         self.free = self.vector(self.map(self._free), bool)
         model.check_determined(grid.base.mesh)
 

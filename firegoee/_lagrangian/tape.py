@@ -139,4 +139,8 @@ class TapedFunctional:
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         if not self._has_derivative:
             self.derivative()  # pyadjoint's second-order sweep needs the first-order one
-        return self.discretisation.collected(self.reduced.hessian(self.variables(direction)).array)
+        # The one block reads the direction itself, so the tangent sweep would be wasted.
+        self.reduced.controls[0].tlm_value = variable = self.variables(direction)
+        return self.discretisation.collected(
+            self.reduced.hessian(variable, evaluate_tlm=False).array
+        )

@@ -10,7 +10,7 @@ from firegoee._assembly.fields import Fields
 from firegoee._assembly.initial import InitialState
 from firegoee._assembly.model import Model
 from firegoee._errors import SolverError
-from firegoee._factor import Factor
+from firegoee._factor import Restricted
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.scheme import Scheme
 from firegoee._lagrangian.batch import in_batches
@@ -46,7 +46,7 @@ class Integrator:
         """The projection of the problem's initial state."""
         space = model.space(self.mesh)
         load = model.initial_state(model.problem.initial).load(space.layout)
-        return space.layout.rows(Factor.of(space.gram, np.arange(len(load))).solve(load))
+        return space.layout.rows(Restricted(space.gram, np.arange(len(load))).solve(load))
 
     def stepper(self, model: Model) -> Stepper:
         if self._stepper is None or self._stepper.model is not model:

@@ -91,17 +91,17 @@ class Stepper:
 
         def update_for(residual: np.ndarray) -> tuple[np.ndarray, float]:
             update = np.zeros_like(residual)
-            jacobian.forward(-residual, update)
+            jacobian.solve(-residual, update)
             return update, float(np.linalg.norm(update))
 
-        residual = residual_at(y)
+        residual, jacobian = residual_at(y), StateEquation([batch])
         for _ in range(_MAX_ITERATIONS):
             if not np.isfinite(batch.rows(residual)[:, batch.slab.adjoint]).all():
                 if is_single:
                     raise SolverError(f"The plant's dynamics are NaN or infinite at t = {end:g}.")
                 return False
             try:
-                jacobian = self._jacobian(batch, functional, y)
+                jacobian.factor(self._matrix(batch, functional, y))
             except Singular:
                 if is_single:
                     message = f"The plant cannot step. {singular_interval(start, end)}"
@@ -129,13 +129,13 @@ class Stepper:
             f"Give the plant more substeps.{kinks_of(self.model, 'dynamics', 'storage')}"
         )
 
-    def _jacobian(self, batch: Batch, functional: Functional, y: np.ndarray) -> StateEquation:
+    def _matrix(self, batch: Batch, functional: Functional, y: np.ndarray) -> KKTMatrix:
         blocks = functional.blocks(batch, y)
         if self.model.is_linear and blocks is not self._checked:
             if is_nearly_singular(blocks).any():
                 raise Singular
             self._checked = blocks
-        return StateEquation(KKTMatrix([batch], [blocks]))
+        return KKTMatrix([batch], [blocks])
 
     def linearised(
         self, times: np.ndarray, states: np.ndarray, controls: np.ndarray, changes: np.ndarray
@@ -147,13 +147,14 @@ class Stepper:
             batch, functional = self._run(times[start : steps.stop + 1], None)
             y = np.zeros((batch.copies, slab.size))
             slab.states(y)[:], y[:, slab.u] = states[1:][steps], controls[steps]
+            jacobian = StateEquation([batch])
             try:
-                jacobian = self._jacobian(batch, functional, y.ravel())
+                jacobian.factor(self._matrix(batch, functional, y.ravel()))
             except Singular:
                 raise SolverError(singular_interval(*times[start : start + 2])) from None
             inflow = slab.space.tangent(states[start, None]).matrix @ changes
-            carry = -np.kron(slab.scheme.start[:, None], inflow)
+            carry = np.kron(slab.scheme.start[:, None], inflow) * slab.free[slab.x, None]
             for factor, jump in zip(jacobian.factors, [*jacobian.jumps, None], strict=True):
-                changes = factor.solve(-carry)[slab.end]
+                changes = factor.solve(carry)[slab.end]
                 carry = jump.matrix @ changes if jump else carry
         return changes

@@ -1,0 +1,181 @@
+"""The Riccati recursion: exact block elimination in time, with dense matrices.
+
+An interval's primal unknowns p = (x, u) follow from the ones before, s, and its control: p = T (s,
+u). With the cost to go ½ pᵀPp and the block H of L'' in p, going backwards,
+
+    G = Tᵀ (H + P) T,    K = -G_uu⁻¹ G_us,    P ← G_ss + G_su K
+
+(Rao, Wright and Rawlings, JOTA 99, 1998). The multipliers of holds count among u. Only that loop is
+sequential. All intervals are padded to one size, and every rank has them all, since they are small.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dgesv, dgetrf, dgetri
+
+from firegoee._factor import Singular
+from firegoee._kkt.stagewise import by_interval
+from firegoee._lagrangian.discretisation import Discretisation
+from firegoee._lagrangian.functional import KKTMatrix
+
+_MOST_ENTRIES = 1.5e7  # of the padded blocks; with the factors, some 400 MB
+_WORKSPACE = 64  # LAPACK's, per row
+_FLOOR = 1e-11  # of a control's curvature; keeps one that changes nothing from growing
+
+
+def riccati_size(discretisation: Discretisation) -> float:
+    """Of the largest interval, or infinity where the recursion cannot serve.
+
+    A constraint that an interval's own controls cannot keep would cost it all digits.
+    """
+    sizes = discretisation.partition.joined(each.size for each in discretisation.sections)
+    has_constraints = discretisation.model.constraints or len(discretisation.model.rated)
+    return np.inf if has_constraints or len(sizes) * max(sizes) ** 2 > _MOST_ENTRIES else max(sizes)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+class Riccati:
+    def __init__(self, discretisation: Discretisation, unit: np.ndarray) -> None:
+        self._discretisation, self._unit, sections = discretisation, unit, discretisation.sections
+        sizes = [(each.x.stop, each.adjoint.start - each.x.stop) for each in sections]
+        n, m = np.max(discretisation.partition.joined(sizes), axis=0).tolist()
+        self._states, self._primal, self._size = n, n + m, 2 * n + m
+        self._carried = (
+            n + m if discretisation.has_moves else n // discretisation.grid.scheme.stages
+        )
+        self._slots = np.empty(discretisation.size, dtype=int)
+        triples = discretisation.grid.local_intervals, by_interval(discretisation.batches), sizes
+        for index, positions, (states, others) in zip(*triples, strict=True):
+            slots = np.concatenate(
+                [np.arange(states), n + np.arange(others), n + m + np.arange(states)]
+            )
+            self._slots[positions] = index * self._size + slots
+        self._scale, self._is_control = (
+            self._padded(unit * discretisation.free),
+            self._padded(discretisation.positions("u")),
+        )
+        self._patterns: list[object] = []
+        self._matrix: KKTMatrix | None = None
+        count, columns = len(discretisation.indices), m + self._carried
+        self._inverse, self._costs = np.empty((count, n, n)), np.empty((count, n + m, n + m))
+        # -T, with the columns of u first; and how p follows s, and then the gradient in u.
+        self._maps, self._feedback = np.zeros((2, count, n + m, columns))
+        self._maps[:, range(n, n + m), range(m)] = -1
+
+    def _padded(self, vector: np.ndarray) -> np.ndarray:
+        """With a row for every interval."""
+        rows = np.zeros((len(self._discretisation.indices), self._size))
+        rows.ravel()[self._slots] = vector
+        return self._discretisation.partition.sum(rows)
+
+    def _place(self, matrix: KKTMatrix) -> None:
+        """Where the entries go: an interval's rows have its own p, and then the s before it."""
+        discretisation, partition = self._discretisation, self._discretisation.partition
+        patterns: list[object] = [
+            s.pattern for b in matrix.blocks for s in (b.diagonal, *b.off_diagonal)
+        ]
+        if partition.any(patterns != self._patterns):
+            rows, columns = map(
+                partition.concatenated, matrix.positions(discretisation.with_ghost(self._slots))
+            )
+            (interval, slot), width = np.divmod(columns, self._size), self._primal + self._carried
+            lag, scale = rows // self._size - interval, self._scale.ravel()
+            self._used = np.flatnonzero(
+                (lag >= 0) & (slot < self._primal) & (scale[rows] * scale[columns] != 0)
+            )
+            self._places = (rows * width + slot + lag * self._primal)[self._used]
+            self._factors, self._patterns = (scale[rows] * scale[columns])[self._used], patterns
+            self._blocks, n = np.zeros((*self._scale.shape, width)), self._states
+            self._blocks[:, range(self._primal, self._size), range(n)] = self._scale[:, :n] == 0
+
+    def _eliminate_states(self, matrix: KKTMatrix) -> None:
+        self._place(matrix)
+        values, n, p = (
+            self._discretisation.partition.concatenated(matrix.values()),
+            self._states,
+            self._primal,
+        )
+        self._blocks.ravel()[self._places] = values.take(self._used) * self._factors
+        for rows, inverse, to_primal in zip(
+            self._blocks[:, p:], self._inverse, self._maps[:, :n], strict=True
+        ):
+            lu, pivots, failed = dgetrf(rows[:, :n].T)
+            if failed:
+                raise Singular
+            inverse[:] = dgetri(lu, pivots, _WORKSPACE * n, overwrite_lu=True)[0].T
+            np.matmul(inverse, rows[:, n:], out=to_primal)
+
+    def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
+        if matrix is not self._matrix:
+            self._matrix = None
+            self._eliminate_states(matrix)
+            self._matrix = matrix
+        n, p, s, m = self._states, self._primal, self._carried, self._primal - self._states
+        self._free, self._costs[:] = self._padded(free), self._blocks[:, :p, :p]
+        self._costs[:, range(p), range(p)] += (self._padded(diagonal) + _FLOOR * self._is_control)[
+            :, :p
+        ]
+        # The rows of G for u, beside an identity that turns into the inverse of G_uu.
+        self._reduced = np.zeros((len(self._free), m, 2 * m + s))
+        self._reduced[..., m : m + s] = self._blocks[:, n:p, p:] * self._free[:, n:p, None]
+        self._reduced[:, range(m), range(m)] = 1 - self._free[:, n:p]
+        self._reduced[:, range(m), range(m + s, 2 * m + s)] = 1
+        arrays, ahead = (
+            (self._costs, self._maps, self._free[:, n:p], self._reduced, self._feedback),
+            0.0,
+        )
+        with np.errstate(all="ignore"):
+            for costs, to_primal, is_free, rows, feedback in zip(
+                *(a[::-1] for a in arrays), strict=True
+            ):
+                costs[:s, :s] += ahead
+                if not is_free.all():
+                    to_primal = to_primal * np.append(is_free, np.ones(s))
+                whole = to_primal.T.dot(costs.dot(to_primal))
+                rows[:, : m + s] += whole[:m]
+                _, _, gains, failed = dgesv(rows[:, :m], rows[:, m:])
+                if failed:
+                    raise Singular
+                np.matmul(to_primal[:, :m], gains, out=feedback)
+                feedback[:, :s] -= to_primal[:, m:]
+                ahead = whole[m:, m:] - rows[:, m : m + s].T.dot(gains[:, :s])
+                ahead = (ahead + ahead.T) / 2  # round-off in the skew part would grow
+        if not np.isfinite(self._feedback[0].sum()):
+            raise Singular
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        n, p, s, closed = (
+            self._states,
+            self._primal,
+            self._carried,
+            self._feedback[..., : self._carried],
+        )
+        rhs = self._padded(self._unit * rhs) * self._free
+        primal = np.zeros((len(rhs), p))
+        primal[:, :n] = _times(self._inverse, rhs[:, p:])
+        pulls = rhs[:, :p] - _times(self._costs, primal)
+        for later, earlier, matrix in zip(
+            pulls[:0:-1], pulls[-2::-1, :s], closed[:0:-1], strict=True
+        ):
+            earlier += later @ matrix
+        gradient = _times(self._maps[..., : p - n].swapaxes(1, 2), pulls) * self._free[:, n:p]
+        changes = _times(self._feedback[..., s:], gradient)
+        primal += changes
+        before = primal.copy()
+        for earlier, later, matrix in zip(primal[:-1, :s], primal[1:], closed[1:], strict=True):
+            later += matrix @ earlier
+        changes += primal - before
+        adjoints = _times(
+            self._inverse.swapaxes(1, 2), (pulls - _times(self._costs, changes))[:, :n]
+        )
+        return self._unit * (np.hstack([primal, adjoints]) * self._free).ravel()[self._slots]
+
+    restoration = apply
+
+    def is_minimum(self) -> bool:
+        """Whether L'' is positive on the linearised dynamics, which the inertia of G_uu tells."""
+        n, p = self._states, self._primal
+        values = np.linalg.eigvalsh(self._reduced[..., : p - n])
+        return bool((values <= 0).sum() == (self._free * (1 - self._is_control))[:, n:p].sum())
