@@ -1,7 +1,7 @@
 # Every target uses the Firedrake that python3 can import, and otherwise builds one, once.
 RUN = tools/in-firedrake
 
-.PHONY: demo demos test test-all lint benchmarks firedrake
+.PHONY: demo demos test test-all test-oldest lint benchmarks firedrake
 
 demo:
 	@$(RUN) python3 -m firegoee mpc heat
@@ -14,6 +14,9 @@ test:
 
 test-all:
 	@$(RUN) --extras test python3 -m pytest -n 2 --dist worksteal -m ""
+
+test-oldest:
+	@$(RUN) --extras test tools/with-oldest python3 -m pytest -n 2 --dist worksteal
 
 lint:
 	@$(RUN) --extras lint sh -c 'ruff check && ruff format --check && mypy && lint-imports && hadolint Dockerfile'

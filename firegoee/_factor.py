@@ -32,7 +32,7 @@ class Compressed(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Compressed":
-        matrix.sort_indices()
+        matrix.sum_duplicates()
         return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
 
     @property
@@ -66,7 +66,7 @@ def submatrices(
     chosen, top, left = matrix[np.concatenate(rows)], 0, 0
     if not np.array_equal(order := np.concatenate(columns), np.arange(matrix.shape[1])):
         chosen = chosen[:, order]
-        chosen.sort_indices()
+    chosen.sum_duplicates()
     chosen.eliminate_zeros()
     for height, width in zip(map(len, rows), map(len, columns), strict=True):
         indptr = chosen.indptr[top : top + height + 1]
@@ -207,6 +207,7 @@ def _fills_heavily(matrix: Compressed) -> bool:
     counts = np.diff(matrix.indptr)
     rows = np.flatnonzero((counts > 1) & (counts < _DENSE_ROW))
     graph = abs(matrix.as_sparse()[rows][:, rows])
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
     steps = csgraph.dijkstra(graph, indices=0, unweighted=True) if len(rows) else [0]
     return np.bincount(np.extract(np.isfinite(steps), steps).astype(int)).max() > _WIDE
 

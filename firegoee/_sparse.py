@@ -69,6 +69,7 @@ class Stack:
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "Stack":
         matrix = matrix.tocsr()
+        matrix.sum_duplicates()  # SciPy 1.13.0's constructor leaves them
         return cls(Pattern(matrix.shape, matrix.indptr, matrix.indices), matrix.data[None])
 
     @cached_property

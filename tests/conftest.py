@@ -38,7 +38,8 @@ def pytest_unconfigure():
 
 
 def child_environment(*paths):
-    return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [CHECKOUT, *paths]))}
+    inherited = filter(None, [os.environ.get("PYTHONPATH")])
+    return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [CHECKOUT, *paths, *inherited]))}
 
 
 # PyOP2 keeps the compiled kernels, so the work of loopy's own cache would be lost.

@@ -78,7 +78,9 @@ class DenseNLP:
 
     def negative_curvature(self):
         primal = self.variables.is_primal[self.free]
-        basis = linalg.null_space(self._matrix[~primal][:, primal])
+        if not primal.any():
+            return None
+        basis = linalg.null_space(self._matrix[:, primal] * ~primal[:, None])
         values, vectors = np.linalg.eigh(basis.T @ self._matrix[primal][:, primal] @ basis)
         if not (values < -1e-9).any():
             return None
