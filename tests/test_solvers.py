@@ -6,8 +6,10 @@ import pytest
 from cases import grid_for, marker, paper_grid, paper_problem, rod
 from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, ds, dx, grad, inner
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 import firegoee as fg
+from firegoee._factor import Compressed, Singular, factorised
 from firegoee._optimisation import qp
 
 
@@ -193,6 +195,31 @@ def solved_with(parameters, **changes):
 def test_options_reach_mumps(capfd):
     solved_with({"pc_type": "lu", "mat_mumps_icntl_14": 77, "ksp_view": "::ascii_info_detail"})
     assert re.search(r"ICNTL\(14\).*77", capfd.readouterr().out)
+
+
+@pytest.mark.parametrize("package", [{}, {"pc_factor_mat_solver_type": "mumps"}])
+@pytest.mark.parametrize("control", [fg.Distributed(), fg.Distributed(upper=2)])
+def test_firedrakes_usual_direct_solver(package, control):
+    direct = solved_with({"ksp_type": "preonly", "pc_type": "lu"} | package, control=control)
+    default, goal = solved_with({}, control=control), fg.TruncatedCost(0.5)
+    assert direct.cost == pytest.approx(default.cost, rel=1e-10)
+    assert fg.estimate(direct, goal).error == pytest.approx(fg.estimate(default, goal).error)
+
+
+def test_a_factorisation_that_fails_says_so():
+    """PETSc's own LU does not pivot, and the KKT matrix has zeros on its diagonal."""
+    without_pivots = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    with pytest.raises(fg.SolverError, match="could not factorise"):
+        solved_with(without_pivots | {"ksp_type": "preonly", "pc_factor_zeropivot": 1e3})
+
+
+@pytest.mark.parametrize("size", [10, 100, 400])
+@pytest.mark.parametrize("entry", [0, np.nan])
+def test_no_factor_of_a_singular_matrix_is_returned(size, entry):
+    diagonal = np.append(np.ones(size - 1), entry)
+    matrix = sparse.csr_array((diagonal, np.arange(size), np.arange(size + 1)))
+    with pytest.raises(Singular):
+        factorised(Compressed.of(matrix))
 
 
 def test_ksp_atol_ends_linear_solves_early():

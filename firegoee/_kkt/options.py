@@ -60,6 +60,7 @@ class Options:
         if given.get("mat_type", "aij") not in kinds:
             raise InputError(f'mat_type {given["mat_type"]!r} is not available. Use "aij".')
         self._unread = {name for name in given if not name.startswith("snes_")} - {"mat_type"}
+        self._unread -= {name for name, value in DEFAULTS.items() if given[name] == value}
         self.hint = "The KKT matrix is singular or nearly so."
         if self.is_customised:
             self.hint = "Check `solver_parameters`."
