@@ -1,5 +1,6 @@
 """Does adaptivity pay, and does a warm start? Times are the controller's, without the plant's."""
 
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,6 +13,19 @@ import firegoee as fg
 from firegoee.models import boundary, heat
 
 TARGET = 0.715
+GRADED = [
+    0,
+    0.01,
+    0.02,
+    0.03,
+    0.05,
+    0.1,
+    0.2,
+    0.5,
+    1,
+    3,
+    10,
+]  # as an engineer might, from the plant's
 
 
 class Bench:
@@ -22,19 +36,28 @@ class Bench:
         self.plant = fg.Plant(model.problem, refinements=5, substeps=50)
         self.run(1, 4, max_dofs=500)  # compiles the kernels
 
-    def run(self, level: int, intervals: int, **settings: Any) -> fg.Run:
-        times = np.linspace(0, self.model.horizon, intervals + 1)
-        return self.run_on(fg.Grid(self.meshes[level], times), **settings)
+    def run(self, level: int, intervals: Any, **settings: Any) -> fg.Run:
+        return fg.closed_loop(self._controller(level, intervals, **settings), self.plant, 4)
 
-    def graded(self, level: int) -> fg.Run:
-        """What an engineer might choose: one mesh, and steps that grow from the plant's."""
-        times = [0, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1, 3, self.model.horizon]
-        return self.run_on(fg.Grid(self.meshes[level], times), refine="none")
-
-    def run_on(self, grid: fg.Grid, **settings: Any) -> fg.Run:
+    def _controller(self, level: int, intervals: Any, **settings: Any) -> fg.Controller:
+        """On a grid of so many equal intervals, or with these time points."""
         model = self.model
-        controller = fg.Controller(model.problem, model.horizon, model.tau, grid=grid, **settings)
-        return fg.closed_loop(controller, self.plant, 4)
+        times = (
+            np.linspace(0, model.horizon, intervals + 1) if np.isscalar(intervals) else intervals
+        )
+        grid = fg.Grid(self.meshes[level], times)
+        return fg.Controller(model.problem, model.horizon, model.tau, grid=grid, **settings)
+
+    def fixed(self, level: int, intervals: Any, **settings: Any) -> tuple[fg.Run, fg.Run]:
+        """`closed_loop` estimates each step's error for the record. A user's loop need not."""
+        run, plant, steps = self.run(level, intervals, refine="none", **settings), self.plant, []
+        controller = self._controller(level, intervals, refine="none", **settings)
+        plant.reset()
+        for step in run.steps:
+            feedback = controller.step(plant.time, plant.state if steps else 0)
+            assert np.isclose(plant.advance(feedback), step.cost, rtol=1e-6)
+            steps.append(replace(step, seconds=feedback.seconds))
+        return run, fg.Run(steps)
 
 
 def seconds(run: fg.Run, first: int = 0) -> float:
@@ -60,21 +83,23 @@ def warm() -> None:
 
 def payoff() -> None:
     bench, budgets = Bench(heat), (1000, 1300, 1600, 2000, 3000, 4000)
-    series = {
+    fixed = {
         f"uniform dG(0), {bench.meshes[level].num_vertices()} vertices": [
-            bench.run(level, steps, refine="none") for steps in counts
+            bench.fixed(level, steps) for steps in counts
         ]
         for level, counts in ((3, (40, 160, 320)), (4, (40, 120, 200, 220)))
     }
-    uniform = [run for runs in series.values() for run in runs]
-    series["uniform dG(1), 1601 vertices"] = [
-        bench.run(4, steps, refine="none", time_degree=1) for steps in (20, 80, 160)
+    fixed["uniform dG(1), 1601 vertices"] = [
+        bench.fixed(4, n, time_degree=1) for n in (20, 80, 160)
     ]
-    series["graded by hand"] = [bench.graded(level) for level in (2, 3, 4, 5)]
+    fixed["graded by hand"] = [bench.fixed(level, GRADED) for level in (2, 3, 4, 5)]
+    series, bare = (
+        {name: [pair[i] for pair in pairs] for name, pairs in fixed.items()} for i in (0, 1)
+    )
     for name, settings, sizes in (
         ("FullCost", {"goal": fg.FullCost(), "sample_time": 0.01}, budgets[3:]),
         ("TruncatedCost", {"sample_time": 0.01}, budgets),
-        ("TruncatedCost, no sample_time", {}, budgets[3:]),
+        ("TruncatedCost, no sample_time", {}, budgets),
     ):
         series[name] = [bench.run(1, 4, max_dofs=n, **settings) for n in sizes]
 
@@ -86,15 +111,14 @@ def payoff() -> None:
         size = f"{len(step.times)} times, {sum(step.dofs)} unknowns"
         return f"{seconds(run):.2f} s for {run.cost:.4f} ({size})"
 
-    rival = cheapest(uniform)
-    for name in list(series)[2:]:
-        best = cheapest(series[name])
-        detail = f"{described(best)}; {described(rival)}"
-        share = seconds(best) / seconds(rival)
-        if name.startswith("TruncatedCost"):
-            report(f"{name} / uniform", share, "<=", 1 / 15, detail)
-        else:
-            print(f"       {name} / uniform: {share:.3g}; {detail}")
+    for kind, runs in (("with", series), ("without", series | bare)):
+        uniform = cheapest([run for name in list(runs)[:2] for run in runs[name]])
+        print(f"Fixed grids {kind} an estimate. The cheapest uniform one: {described(uniform)}")
+        for name in list(runs)[2:]:
+            best, target = cheapest(runs[name]), 0.04 if name.startswith("Truncated") else None
+            report(
+                f"{name} / uniform", seconds(best) / seconds(uniform), "<=", target, described(best)
+            )
     figure = fg.plots.costs(series, against="seconds")
     figure.axes[0].axhline(TARGET, color="grey", linestyle=":")
     figure.axes[0].set_ylim(0.7, 0.84)

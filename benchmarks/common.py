@@ -120,7 +120,10 @@ def in_new_process(*arguments: Any, ranks: int = 1) -> dict[str, float]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def report(what: str, figure: float, relation: str, target: float, detail: str) -> None:
+def report(what: str, figure: float, relation: str, target: float | None, detail: str) -> None:
+    if target is None:
+        print(f"       {what}: {figure:.3g}; {detail}", flush=True)
+        return
     met = figure <= target if relation == "<=" else figure >= target
     verdict = "met   " if met else "MISSED"
     print(f"{verdict} {what}: {figure:.3g} (target {relation} {target:g}); {detail}", flush=True)

@@ -17,7 +17,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import limited
 
 
-def compare(name: str, allowed: float, ours: Any, *theirs: peers.Job) -> None:
+def compare(name: str, allowed: float | None, ours: Any, *theirs: peers.Job) -> None:
     """With the fastest of `theirs`. `ours` makes a new problem and its grid."""
     fg.solve(*ours())  # compiles the kernels
     first, job = min(((timed(job)[0], job) for job in theirs), key=lambda pair: pair[0])
@@ -30,19 +30,23 @@ def compare(name: str, allowed: float, ours: Any, *theirs: peers.Job) -> None:
 
 
 def solves() -> None:
-    for level, allowed in ((2, 1), (3, 0.1)):
+    for level, allowed in ((2, 0.5), (3, 0.05)):
         mesh = refined_mesh(level)
         matrices, size = Matrices(mesh, 40), f"{mesh.num_vertices()} vertices"
         for name, bounds in (("heat", {}), ("bounded heat", {"lower": 0, "upper": 20})):
             jobs = (peers.heat_by_piqp(matrices, kind, **bounds) for kind in peers.KKT_SOLVERS)
             ours = partial(_on, mesh, partial(heat, **bounds))
             compare(f"{name} / PIQP, {size}", allowed, ours, *jobs)
-    for level, allowed in ((1, 1.5), (2, 0.2)):
+    for level, allowed in ((1, 1), (2, 0.15)):
         mesh = refined_mesh(level)
-        name = f"quasilinear / Ipopt, {mesh.num_vertices()} vertices"
-        compare(name, allowed, partial(_on, mesh, quasilinear), peers.quasilinear_by_ipopt(mesh))
+        for peer, target in (("Ipopt", allowed), ("Fatrop", None)):
+            name = f"quasilinear / {peer}, {mesh.num_vertices()} vertices"
+            compare(name, target, partial(_on, mesh, quasilinear), peers.quasilinear(mesh, peer))
     ours = partial(_on, limited.mesh(30), lambda mesh: limited.rod(limited.hot_spot()), 1200)
-    compare("rod with a limit / Ipopt", 1, ours, peers.hot_spot_by_ipopt())
+    compare("rod with a limit / Ipopt", 1, ours, peers.rod("Ipopt", hot_spot=205))
+    ours = partial(_on, limited.mesh(30), lambda mesh: limited.rod(radiation=1e-5), 1200)
+    for peer in peers.NLP_SOLVERS:
+        compare(f"rod with radiation / {peer}", None, ours, peers.rod(peer, radiation=1e-5))
 
 
 def _on(mesh: Any, make: Any, *horizon: float) -> tuple[fg.Problem, fg.Grid]:
@@ -51,7 +55,7 @@ def _on(mesh: Any, make: Any, *horizon: float) -> tuple[fg.Problem, fg.Grid]:
 
 def steps() -> None:
     """Medians over a closed loop, in which both are given the same states."""
-    for radiation, allowed in ((0, 1 / 3), (1e-5, 1)):
+    for radiation, allowed in ((0, 0.15), (1e-5, 0.3)):
         problem, theirs = limited.rod(radiation=radiation), peers.rod_by_do_mpc(radiation)
         controller = fg.Controller(problem, 1200, 30, grid=limited.grid(problem), refine="none")
         field = Function(FunctionSpace(problem.mesh, "CG", 1))

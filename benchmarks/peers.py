@@ -1,4 +1,4 @@
-"""The same discrete problems for PIQP, Ipopt through CasADi, and do-mpc.
+"""The same discrete problems for PIQP, for Ipopt and Fatrop through CasADi, and for do-mpc.
 
 Each function builds a model and returns a job, which solves it and returns the cost.
 """
@@ -20,10 +20,16 @@ from firegoee.models import paper
 with warnings.catch_warnings(action="ignore"):  # about its optional features
     import do_mpc
 
+warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)  # in do-mpc
+
 Job = Callable[[], float]
 
 STEPS = 40
-QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
+FREE = -np.inf, np.inf
+QUIET = {
+    "ipopt": {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False},
+    "fatrop": {"fatrop.print_level": 0, "print_time": False},
+}
 KKT_SOLVERS = "sparse_ldlt", "sparse_multistage"
 
 
@@ -54,9 +60,7 @@ def heat_by_piqp(
     return job
 
 
-def _by_ipopt(problem: dict[str, Any], options: dict[str, Any], **arguments: Any) -> Job:
-    solver = casadi.nlpsol("peer", "ipopt", problem, QUIET | options)
-
+def _job(solver: Any, arguments: dict[str, np.ndarray]) -> Job:
     def job() -> float:
         cost = float(solver(lbg=0, ubg=0, **arguments)["f"])
         assert solver.stats()["success"]
@@ -71,7 +75,44 @@ def _constant(matrix: Any) -> casadi.DM:
     return casadi.DM(matrix)
 
 
-def quasilinear_by_ipopt(mesh: Any) -> Job:
+def _by_fatrop(stage: Callable[..., tuple[Any, Any]], initial: np.ndarray, box: np.ndarray) -> Job:
+    """Fatrop takes explicit dynamics only. So each new state is one more control, which its
+    equations constrain. `box` has the bounds of a step's controls and new state."""
+    n, cost, unknowns, rows = len(initial), 0, [], []
+    old = casadi.SX.sym("x", n)
+    for m in range(STEPS):
+        inputs, following = casadi.SX.sym("u", box.shape[1]), casadi.SX.sym("x", n)
+        term, equations = stage(m, old, inputs[-n:], inputs[:-n])
+        rows += [following - inputs[-n:], equations] + [old - initial] * (m == 0)
+        unknowns, cost, old = [*unknowns, old, inputs], cost + term, following
+    problem = {"x": casadi.vertcat(*unknowns, old), "f": cost, "g": casadi.vertcat(*rows)}
+    options = {"structure_detection": "auto", "equality": [True] * problem["g"].numel()}
+    solver = casadi.nlpsol("peer", "fatrop", problem, options | QUIET["fatrop"])
+    start = np.concatenate([initial, np.zeros(box.shape[1] - n), initial])
+    lows, highs = (np.append(np.full(n, free), side) for free, side in zip(FREE, box, strict=True))
+    arrays = (np.resize(each, problem["x"].numel()) for each in (start, lows, highs))
+    return _job(solver, dict(zip(("x0", "lbx", "ubx"), arrays, strict=True)))
+
+
+def _by_ipopt(
+    stage: Callable[..., tuple[Any, Any]], initial: np.ndarray, box: np.ndarray, **options: str
+) -> Job:
+    n, unknowns = len(initial), casadi.SX.sym("y", box.shape[1], STEPS)
+    controls, states = casadi.horzsplit(unknowns[:-n, :]), casadi.horzsplit(unknowns[-n:, :])
+    costs, rows = zip(*map(stage, range(STEPS), [initial, *states], states, controls), strict=True)
+    problem = {"x": casadi.vec(unknowns), "f": sum(costs), "g": casadi.vertcat(*rows)}
+    settings = QUIET["ipopt"] | {f"ipopt.{name}": value for name, value in options.items()}
+    arrays = (
+        np.tile(each, STEPS) for each in (np.append(np.zeros(box.shape[1] - n), initial), *box)
+    )
+    solver = casadi.nlpsol("peer", "ipopt", problem, settings)
+    return _job(solver, dict(zip(("x0", "lbx", "ubx"), arrays, strict=True)))
+
+
+NLP_SOLVERS = {"Ipopt": _by_ipopt, "Fatrop": _by_fatrop}
+
+
+def quasilinear(mesh: Any, solver: str) -> Job:
     space, k, t = FunctionSpace(mesh, "CG", 1), HORIZON / STEPS, Constant(0)
     trial, test, target = TrialFunction(space), TestFunction(space), paper.moving_target(mesh, t)
     mass, rim = (as_scipy(trial * test * measure) for measure in (dx, ds))
@@ -85,18 +126,16 @@ def quasilinear_by_ipopt(mesh: Any) -> Job:
         stiffness = abs(np.linalg.det(corners)) / 2 * gradients.T @ gradients
         flux[cell] += (0.1 * mean_square + 0.1) * (casadi.DM(stiffness) @ own)
     diffusion = casadi.Function("diffusion", [x], [flux])
-    states, controls = casadi.SX.sym("x", space.dim(), STEPS), casadi.SX.sym("u", len(edge), STEPS)
-    cost, equations, old = 0, [], np.zeros(space.dim())
-    for m in range(STEPS):
-        x, u = states[:, m], controls[:, m]
+
+    def stage(m: int, old: Any, x: Any, u: Any) -> tuple[Any, Any]:
         t.assign((m + 1) * k)
         load, size = (assemble(target * f * dx(degree=6)) for f in (test, target))
-        cost += k * (casadi.bilin(mass, x) + casadi.bilin(price, u) + size) / 2
-        cost -= k * casadi.dot(load.dat.data_ro.copy(), x)
-        equations.append(mass @ (x - old) + k * (diffusion(x) - source @ u))
-        old = x
-    unknowns = casadi.vec(casadi.vertcat(controls, states))
-    return _by_ipopt({"x": unknowns, "f": cost, "g": casadi.vertcat(*equations)}, {}, x0=0)
+        squares = casadi.bilin(mass, x) + casadi.bilin(price, u) + size
+        cost = k * (squares / 2 - casadi.dot(load.dat.data_ro.copy(), x))
+        return cost, mass @ (x - old) + k * (diffusion(x) - source @ u)
+
+    box = np.outer(FREE, np.ones(len(edge) + space.dim()))
+    return NLP_SOLVERS[solver](stage, np.zeros(space.dim()), box)
 
 
 class Rod:
@@ -127,17 +166,14 @@ class Rod:
             casadi.bilin(_constant(self.mass / 0.3), x - 200) + 1e-3 * casadi.sumsqr(u)
         )
 
+    def stage(self, m: int, old: Any, x: Any, u: Any) -> tuple[Any, Any]:
+        return self.cost(x, u), self.equations(old, x, u)
 
-def hot_spot_by_ipopt() -> Job:
-    rod, unknowns = Rod(), casadi.SX.sym("y", 33, STEPS)
-    controls, states = casadi.horzsplit(unknowns[:2, :]), casadi.horzsplit(unknowns[2:, :])
-    equations = casadi.vertcat(*map(rod.equations, [20, *states], states, controls))
-    problem = {"x": casadi.vec(unknowns), "f": sum(map(rod.cost, states, controls)), "g": equations}
-    start, lows, highs = (
-        np.tile([u] * 2 + [x] * 31, STEPS) for u, x in ((0, 20), (0, -np.inf), (400, 205))
-    )
-    constant = {f"ipopt.{name}_constant": "yes" for name in ("hessian", "jac_c")}
-    return _by_ipopt(problem, constant, x0=start, lbx=lows, ubx=highs)
+
+def rod(solver: str, radiation: float = 0.0, hot_spot: float = np.inf) -> Job:
+    box = np.repeat([[0, -np.inf], [400, hot_spot]], [2, 31], axis=1)
+    options = {} if radiation else {"hessian_constant": "yes", "jac_c_constant": "yes"}
+    return NLP_SOLVERS[solver](Rod(radiation).stage, np.full(31, 20.0), box, **options)
 
 
 def rod_by_do_mpc(radiation: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
@@ -149,7 +185,9 @@ def rod_by_do_mpc(radiation: float) -> Callable[[np.ndarray], tuple[float, np.nd
     model.set_rhs("old", x)
     model.setup()
     mpc = do_mpc.controller.MPC(model)
-    mpc.set_param(n_horizon=STEPS, t_step=rod.k, nlpsol_opts=QUIET, store_lagr_multiplier=False)
+    mpc.set_param(
+        n_horizon=STEPS, t_step=rod.k, nlpsol_opts=QUIET["ipopt"], store_lagr_multiplier=False
+    )
     mpc.set_objective(mterm=casadi.DM(0), lterm=rod.cost(model.z["new"], model.u["power"]))
     mpc.set_rterm(power=0)
     mpc.bounds["lower", "_u", "power"], mpc.bounds["upper", "_u", "power"] = 0, 400

@@ -1,13 +1,16 @@
 """Stacks of sparse matrices against dense algebra, and batches against single intervals."""
 
+import tracemalloc
+
 import limited
 import numpy as np
 import pytest
 from cases import marker, rod, uneven
-from firedrake import Constant, UnitSquareMesh, dx, grad, inner, sin
+from firedrake import Constant, Function, FunctionSpace, UnitSquareMesh, dx, grad, inner, sin
 from scipy import sparse
 
 import firegoee as fg
+from firegoee._assembly.kernels import Kernel
 from firegoee._faces import core
 from firegoee._grid import bisection
 from firegoee._grid.link import link
@@ -102,6 +105,37 @@ def test_equal_intervals_share_their_factors(monkeypatch):
     solution = core(fg.solve(problem, limited.grid(problem)))
     assert len(solution.discretisation.batches) > 2
     assert len(set(solution.nlp.kkt.method._schur.dynamics.factors)) == 1
+
+
+def test_the_work_is_in_proportion_to_the_number_of_constraints(monkeypatch):
+    calls, run = [], Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda *given: calls.append(1) or run(*given))
+
+    def kernel_calls(count):
+        limits = [Constant(0.1 + i) for i in range(count)]
+        means = [fg.Constraint(lambda t, x, u: x * dx, upper=limit) for limit in limits]
+        calls.clear()
+        fg.Controller(rod(constraints=means), 1, 0.5, max_dofs=60).step(0, 0)
+        return len(calls)
+
+    assert kernel_calls(24) < 4 * kernel_calls(6)
+
+
+def test_a_long_table_of_fields_is_not_copied():
+    mesh = UnitSquareMesh(12, 12)
+    field = Function(FunctionSpace(mesh, "CG", 1)).assign(1)
+
+    def peak(rows):
+        table = fg.Series(np.arange(rows), [field] * rows)
+        problem = rod(mesh=mesh, cost=lambda t, x, u: ((x - table(t)) ** 2 + u**2) * dx)
+        tracemalloc.start()
+        fg.solve(problem, fg.Grid(mesh, [0, 0.5, 1]))
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(3)  # compiles the kernels
+    assert peak(1000) - peak(3) < 1000 * field.dat.nbytes / 2
 
 
 def test_a_run_of_time_steps_finds_the_root_that_single_steps_do():
