@@ -1,6 +1,5 @@
 """The paper's MPC algorithm, with sensors in the loop."""
 
-from firegoee import _parallel
 from firegoee._adaptivity.loop import Monitor
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.model import model_of
@@ -22,18 +21,19 @@ def mpc_step(
     else:
         if plant.state is None:
             _observe(plant, observer, None)
-        observer.adopt(observer.knowledge)  # over whatever the user has told the plant since
-        state = Piecewise.from_rows(observer.link.mesh, observer.knowledge.state)
+        observer.adopt(observer.posterior)  # over whatever the user has told the plant since
+        state = Piecewise.from_rows(observer.link.mesh, observer.posterior.state)
     schedule = controller.step(t, state, monitor)
-    motion = plant.advance(schedule)
+    trajectory = plant.advance(schedule)
 
-    found: dict[str, Range] = {}
+    extremes: dict[str, Range] = {}
     for model in (plant.model, model_of(controller.task.problem)):  # the last one wins
-        with _parallel.failing_together():
-            found |= ranges(model, controller.coarsest.base.mesh, motion.times, motion.fields)
-    window, cost = (t, schedule.times[-1]), float(motion.costs.sum())
+        extremes |= ranges(
+            model, controller.coarsest.base.mesh, trajectory.times, trajectory.fields
+        )
+    window, cost = (t, schedule.times[-1]), float(trajectory.costs.sum())
     whole = WholeStep.of(
-        window, cost, schedule.plan, schedule.result, schedule.seconds, motion, found
+        window, cost, schedule.plan, schedule.result, schedule.seconds, trajectory, extremes
     )
     return (
         whole.with_measurement(_observe(plant, observer, schedule.mean)) if plant.sensors else whole

@@ -36,7 +36,7 @@ class Shared(Generic[Value]):
         return [self._alive.pop(key) for key, each in list(self._alive.items()) if is_chosen(each)]
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        found = self._alive.get(key)
-        if found is None:
-            found = self._alive[key] = make()
-        return found
+        value = self._alive.get(key)
+        if value is None:
+            value = self._alive[key] = make()
+        return value

@@ -9,6 +9,7 @@ from time import perf_counter
 from firegoee import _parallel
 
 _SHARE = 0.9  # of the time; the rest is for handing over the result
+_LONGER = 1.5  # than the longest stretch so far, which the next may be
 
 
 class Late(Exception):
@@ -29,7 +30,7 @@ class Clock:
     def is_late(self) -> bool:
         now = perf_counter()
         self._last, self._longest = now, max(self._longest, now - self._last)
-        return self.end is not None and now + 1.5 * self._longest > self.end
+        return self.end is not None and now + _LONGER * self._longest > self.end
 
 
 _binding: ContextVar[Clock | None] = ContextVar("clock", default=None)

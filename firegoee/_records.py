@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, plain_function
 from firegoee._faces import core
-from firegoee._mpc.integrator import Substeps
+from firegoee._mpc.integrator import StateTrajectory
 from firegoee._mpc.ranges import Range
 from firegoee._observer.filter import FilterState
 from firegoee._observer.measurement import Measurement, Parameter, Reading
@@ -23,8 +22,9 @@ class Step:
     `times` and `dofs` describe the controller's final grid, `seconds` is the controller's wall
     time, and `cost` is the plant's running cost. `value` and the errors are the goal's. `stopped`
     is as in `Adaptation`, or "failed" if the last plan had to go on; there is no estimate then.
-    `trusted` is whether the estimate has earned belief, and `converged` whether Newton's method
-    ended before the deadline; if not, there is no estimate. Both are None in older records.
+    `trusted` is whether the estimate has passed the reliability checks, and `converged` whether
+    Newton's method ended before the deadline; if not, there is no estimate. Both are None in older
+    records.
 
     `ranges` has each control's and each constraint's `Range` over the plant's substeps, by name.
     `violations` has the plan's worst for each hard constraint that it could not meet.
@@ -57,8 +57,8 @@ class Step:
     @property
     def estimate(self) -> firedrake.Function | None:
         """The observer's estimate of the state at `end`."""
-        own = self._estimate
-        return own and plain_function(own.mesh, own.state, "estimate")
+        estimate = self._estimate
+        return estimate and plain_function(estimate.mesh, estimate.state, "estimate")
 
     @property
     def margins(self) -> dict[str, float]:
@@ -99,11 +99,11 @@ def from_dict(record: dict[str, Any], outcome: Fields | None, estimate: Fields |
 
 
 class WholeStep(NamedTuple):
-    """A step with the plan behind it, and with the plant's motion and the observer's mind."""
+    """A step with the plan behind it, and with the plant's trajectory and the filter's state."""
 
     step: Step
     plan: Plan
-    motion: Substeps | None
+    trajectory: StateTrajectory | None
     observer: tuple[Fields, FilterState] | None = None
 
     def with_measurement(self, seen: Measurement) -> "WholeStep":
@@ -114,8 +114,8 @@ class WholeStep(NamedTuple):
             state_error=seen.state_error,
             _estimate=seen.estimate,
         )
-        own = (seen.estimate, seen.knowledge) if seen.estimate and seen.knowledge else None
-        return self._replace(step=step, observer=own)
+        observer = (seen.estimate, seen.posterior) if seen.estimate and seen.posterior else None
+        return self._replace(step=step, observer=observer)
 
     @classmethod
     def of(
@@ -125,7 +125,7 @@ class WholeStep(NamedTuple):
         plan: Plan,
         result: Adaptation | None,
         seconds: float,
-        motion: Substeps | None = None,
+        trajectory: StateTrajectory | None = None,
         ranges: dict[str, Range] | None = None,
     ) -> "WholeStep":
         estimate = None
@@ -137,7 +137,7 @@ class WholeStep(NamedTuple):
             cost=cost,
             times=plan.times.tolist(),
             dofs=plan.dofs.tolist(),
-            seconds=_parallel.largest(seconds),
+            seconds=seconds,
             cycles=len(core(result).earlier) + 1 if result else 0,
             stopped=result.stopped if result else "failed",
             value=estimate.value if estimate else None,
@@ -149,9 +149,9 @@ class WholeStep(NamedTuple):
             violations={v.name: v.amount for v in core(result.solution).violations}
             if result
             else {},
-            _core=motion.outcome if motion else None,
+            _core=trajectory.outcome if trajectory else None,
         )
-        return cls(step, plan, motion)
+        return cls(step, plan, trajectory)
 
 
 class Run:

@@ -28,12 +28,12 @@ def check_firedrake() -> None:
     if not has_firedrake():
         raise ImportError(HOW_TO_GET_FIREDRAKE)
     try:
-        found = metadata.version("firedrake")
+        version = metadata.version("firedrake")
     except metadata.PackageNotFoundError:
-        found = "of unknown version"
-    release = tuple(map(int, re.findall(r"\d+", found)[:2]))
+        version = "of unknown version"
+    release = tuple(map(int, re.findall(r"\d+", version)[:2]))
     supported = "firegoee supports Firedrake {}.{}".format(*_FIREDRAKE)
     if release and release < _OLDEST:
-        raise ImportError(f"{supported}, and cannot work with Firedrake {found}. Upgrade it.")
+        raise ImportError(f"{supported}, and cannot work with Firedrake {version}. Upgrade it.")
     if release != _FIREDRAKE:
-        warn(f"{supported}, and is untested with Firedrake {found}. Run its tests.")
+        warn(f"{supported}, and is untested with Firedrake {version}. Run its tests.")

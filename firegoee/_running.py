@@ -22,7 +22,7 @@ from firegoee._storage.directory import Directory
 from firegoee._storage.resuming import resumed
 from firegoee._storage.saved import SavedRun
 
-_SECONDS_BETWEEN_PLOTS = 30
+_SECONDS_BETWEEN_PLOTS = 30  # drawing takes a few
 
 
 def closed_loop(
@@ -127,7 +127,10 @@ def save(
 ) -> None:
     """Save the result of `adapt` as a run of one step that has a plan and no plant."""
     _checks.instance(result, Adaptation, "`result`", "the result of adapt")
-    seconds, plan = sum(cycle.seconds for cycle in result.history), core(result).plan
+    seconds, plan = (
+        _parallel.largest(sum(each.seconds for each in result.history)),
+        core(result).plan,
+    )
     writer = _Writer.create(
         Path(directory), "solve", {"goal": repr(result.estimate.goal)}, overwrite, plots
     )
@@ -149,16 +152,12 @@ class _Writer:
     ) -> "_Writer":
         directory = Directory(path, kind, described)
         _parallel.time_comm().barrier()  # every rank has looked at the folder as it was
-        with _parallel.failing_together():
-            if _parallel.is_root():
-                directory.start(overwrite)
+        _parallel.on_root(lambda: directory.start(overwrite))
         return cls(directory, plots)
 
     def append(self, whole: WholeStep) -> None:
         plan = whole.plan.on(range(len(whole.plan.dofs) if _parallel.is_root() else 0))
-        with _parallel.failing_together():
-            if _parallel.is_root():
-                self.directory.append(whole._replace(plan=plan))
+        _parallel.on_root(lambda: self.directory.append(whole._replace(plan=plan)))
         if _parallel.total(perf_counter() > self._next_drawing):
             self.draw(animate=False)
 

@@ -19,6 +19,9 @@ from firegoee._grid.spacetime import SpaceTime
 
 Choice = Callable[[float, float], str]
 
+_MINOR = 0.1  # of the larger error; with that one's budget spent, a smaller is not worth refining
+_TRIM = 0.95  # of the marks that should fit, since conformity adds cells
+
 
 def larger_error(time_error: float, space_error: float) -> str:
     return "time" if time_error > space_error else "space"
@@ -53,8 +56,7 @@ class Alternating:
             order.sort(key=lambda direction: direction != first)
         blocked = None
         for direction in order:
-            # With one direction exhausted, polishing a far smaller error gains nothing.
-            if blocked and sizes.size(direction) < 0.1 * sizes.size(order[0]):
+            if blocked and sizes.size(direction) < _MINOR * sizes.size(order[0]):
                 break
             if direction == "time":
                 result = self._in_time(grid, sizes, budget, instants)
@@ -95,5 +97,5 @@ class Alternating:
                 break
             if growth <= room:
                 return Refinement(finer, "space", limit)
-            marked, limit = marked[: int(len(marked) * 0.95 * room / growth)], "max_dofs"
+            marked, limit = marked[: int(len(marked) * _TRIM * room / growth)], "max_dofs"
         return Refinement(None, limit=limit)

@@ -10,6 +10,7 @@ from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime
 
 _CHEAP = 0.5  # coarsen where the error added per unknown saved is below this share of the mean
+_CELLS_PER_VERTEX = 1, 2, 5  # by dimension
 
 
 def coarsen(
@@ -72,7 +73,7 @@ def _merge_cells(
 ) -> tuple[SpaceTime, Indicators]:
     base, meshes, cells = grid.base.mesh, {}, {}
     # Doubling a cell's size multiplies its error, and saves most of its vertices.
-    saved_per_cell = (1 - 0.5**base.dimension) / (1, 2, 5)[base.dimension - 1]
+    saved_per_cell = (1 - 0.5**base.dimension) / _CELLS_PER_VERTEX[base.dimension - 1]
     for i, mesh in grid.local_meshes.items():
         cheap = (2**grid.space_order - 1) * np.abs(indicators.cells[i]) < threshold * saved_per_cell
         meshes[i] = mesh if mesh is base else bisection.coarsen(mesh, cheap, base)

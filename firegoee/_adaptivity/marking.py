@@ -9,6 +9,8 @@ from firegoee._errors import InputError
 
 Marking = Callable[[np.ndarray], np.ndarray]
 
+TIE = 1e-5  # indicators that differ by less are equal; the solver leaves about this much
+
 
 def _check_fraction(fraction: float) -> None:
     if not 0 < fraction <= 1:
@@ -59,7 +61,7 @@ def levelled(sizes: np.ndarray) -> np.ndarray:
     """Make nearly equal values equal, so that round-off cannot decide between symmetric cells."""
     order = np.argsort(-sizes)
     descending = sizes[order]
-    leads = np.append(True, descending[1:] < descending[:-1] * (1 - 1e-5))
+    leads = np.append(True, descending[1:] < descending[:-1] * (1 - TIE))
     levelled = np.empty_like(sizes)
     levelled[order] = descending[leads][np.cumsum(leads) - 1]
     return levelled

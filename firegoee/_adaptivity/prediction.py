@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firegoee._adaptivity.marking import levelled
+from firegoee._adaptivity.marking import TIE, levelled
 from firegoee._adaptivity.splitting import (
     Budget,
     Instants,
@@ -26,6 +26,8 @@ _HALVINGS = 2  # of a cell's size, in one cycle
 _GROWTH = 2.5  # of the unknowns, in one cycle
 _LAST_GROWTH = 3.5  # in a cycle that should be the last
 FULL = 0.9  # the last few unknowns of a budget are not worth another solve
+_MINOR = 0.03  # of the best split that the budget of times forbids; lesser ones gain nothing
+_FILLED = 0.96, 0.98  # of the budget: a trimmed grid that is full enough, and the aim of a trial
 
 
 class Aim(NamedTuple):
@@ -70,11 +72,12 @@ class _Ranking:
         is_time = order < in_time.size
         allowed = ~is_time | (np.cumsum(is_time) <= spare_times)
         self.limit = None if allowed.all() else "max_times"
-        # With time exhausted, polishing a far smaller error in space gains nothing.
-        allowed &= gains[order] >= 0.03 * gains[order[~allowed]].max(initial=0)
+        allowed &= gains[order] >= _MINOR * gains[order[~allowed]].max(initial=0)
         # Nor is a split worth taking now if far better ones will be open to the next cycle.
         next_best = max(in_time[-1].max() * saved[-1], in_space[-1].max() * decline)
-        allowed &= gains[order] >= min(next_best, gains[order[allowed]].max(initial=0)) * (1 - 1e-4)
+        allowed &= gains[order] >= min(next_best, gains[order[allowed]].max(initial=0)) * (
+            1 - 10 * TIE
+        )
         self._is_time, order = is_time[allowed], order[allowed]
         self._targets = np.where(
             self._is_time, order % len(self._time), (order - in_time.size) % len(cells)
@@ -149,9 +152,9 @@ def _filling(ranking: _Ranking, most: int, dofs: int, max_dofs: float) -> Refine
             return trial
         else:
             best, fitting = trial._replace(limit="max_dofs"), count
-            if trial.grid.dofs >= 0.96 * max_dofs:
+            if trial.grid.dofs >= _FILLED[0] * max_dofs:
                 break
-        share = (0.98 * max_dofs - dofs) / max(trial.grid.dofs - dofs, 1)
+        share = (_FILLED[1] * max_dofs - dofs) / max(trial.grid.dofs - dofs, 1)
         count = ranking.within(dofs + share * (ranking.dofs(count) - dofs))
         count = min(max(count, fitting + 1), excessive - 1)
     return best

@@ -8,6 +8,8 @@ from firegoee._grid import bisection
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._problem.goals import time_resolution
 
+_SHORTEST = 1000  # times the resolution of time, so that a step's length keeps three digits
+
 
 class Budget(NamedTuple):
     max_dofs: float
@@ -33,7 +35,7 @@ class Instants:
         self._spacing = np.full(len(times) - 1, sample_time or 0.0)
         if grid.holds.period:
             self._spacing[grid.holds.values(times) > 1] = grid.holds.period
-        shortest = 1000 * time_resolution(times)
+        shortest = _SHORTEST * time_resolution(times)
         # How many points each interval has room for.
         self.room = np.maximum(np.diff(times) // shortest - 1, 0)
         spacing = np.where(self._spacing, self._spacing, 1.0)
@@ -77,10 +79,10 @@ def with_halved_cells(grid: SpaceTime, halvings: np.ndarray, intervals: np.ndarr
         return grid
     meshes, known = grid.local_meshes, {}
     for i, mesh in meshes.items():
-        own = halvings[slice(*np.searchsorted(intervals, [i, i + 1]))]
-        if own.any():
-            key = mesh.fingerprint, own.tobytes()
+        marked = halvings[slice(*np.searchsorted(intervals, [i, i + 1]))]
+        if marked.any():
+            key = mesh.fingerprint, marked.tobytes()
             if key not in known:
-                known[key] = bisection.refine(mesh, own)
+                known[key] = bisection.refine(mesh, marked)
             meshes[i] = known[key]
     return grid.derived(grid.times, meshes)

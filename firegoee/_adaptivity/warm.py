@@ -47,11 +47,11 @@ def run_from(loop: Loop, plan: Plan) -> Adaptation:
 
 def _rebalanced(loop: Loop, grid: SpaceTime, sizes: Indicators, standard: float) -> SpaceTime:
     """Move unknowns from where the errors are small to where they are large."""
-    strategy, kept = loop.strategy, loop.coarsest.times
+    strategy, fixed_times = loop.strategy, loop.coarsest.times
     error = strategy.reducible_error(grid, sizes)
-    grid, sizes = coarsen(grid, sizes, strategy.directions, kept, error)
+    grid, sizes = coarsen(grid, sizes, strategy.directions, fixed_times, error)
     # The goal's ends and the data's events have moved within the horizon, and need room.
-    added = grid.with_times(kept)
+    added = grid.with_times(fixed_times)
     budget = loop.budget._replace(
         max_dofs=loop.budget.max_dofs - (added.dofs - grid.dofs),
         max_times=loop.budget.max_times - (len(added.times) - len(grid.times)),

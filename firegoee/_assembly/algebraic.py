@@ -16,6 +16,7 @@ SOME_TIME = np.full((1, 1), 0.618)  # at which data are unlikely to vanish
 _ROUND_OFF = 1e-6  # of an equation's terms: a flow that is smaller is the solver's error
 _SINGULAR = 1e12  # amplification by an equilibrated matrix
 _MISMATCH = 5e-3, 0.1  # of a floating component's sources: worth a warning, and an error
+_SHORT = 0.3  # of the fastest rate's inverse: a step that no growth rate makes singular
 
 
 def _short_step(model: "Model", space: ModelSpace) -> sparse.csr_array:
@@ -28,7 +29,7 @@ def _short_step(model: "Model", space: ModelSpace) -> sparse.csr_array:
         @ space.differential
         / np.where(space.differential, tangent.diagonal(), np.inf)
     )
-    step = tangent + 0.3 / (np.abs(rates).max() or 1) * jacobian
+    step = tangent + _SHORT / (np.abs(rates).max() or 1) * jacobian
     return step + space.border.matrix if space.layout.extras else step
 
 
@@ -36,28 +37,30 @@ def floating_components(model: "Model", space: ModelSpace) -> tuple[int, ...]:
     """The algebraic components to which a constant can be added, as to a pressure."""
     with np.errstate(all="ignore"):
         step = _short_step(model, space)
-    sizes, free, found = abs(step), ~space.dirichlet.fixed, []
+    sizes, free, floating = abs(step), ~space.dirichlet.fixed, []
     for component in np.flatnonzero(~model.differential).tolist():
-        own = space.layout.component == component
-        reach = sizes @ own
+        is_component = space.layout.component == component
+        reach = sizes @ is_component
         if not reach.any():
             raise InputError(
                 f"Component {component} of the state is algebraic, but no equation contains it, so "
                 "nothing determines it. Use it in the dynamics, or give it a capacity."
             )
-        if not (own @ sizes).any():
+        if not (is_component @ sizes).any():
             raise InputError(
                 f"The algebraic equation of component {component} determines nothing: no term with "
                 f"v[{component}] contains the state. Add its equation, or give it a capacity."
             )
-        if free[own].all():
-            found += [component] * bool((np.abs(step @ own) <= 1e-11 * reach.max())[free].all())
-        elif not reach[own].any():
+        if free[is_component].all():
+            floating += [component] * bool(
+                (np.abs(step @ is_component) <= 1e-11 * reach.max())[free].all()
+            )
+        elif not reach[is_component].any():
             warn(
                 f"Component {component} is a multiplier, such as a pressure, and has Dirichlet "
                 "data, which replace its equation there. To leave it free, give None for it."
             )
-    return tuple(found)
+    return tuple(floating)
 
 
 def check_determined(model: "Model", space: ModelSpace) -> None:

@@ -144,8 +144,8 @@ class Coupling:
     """Matrices that test a vector on one mesh with another's functions, and its enriched ones."""
 
     def __init__(self, matrix: sparse.csr_array, enriched: sparse.csr_array) -> None:
-        self.matrix, self.enriched, self.transposed = matrix, enriched, matrix.T
         self.stack = Stack.of(matrix)
+        self.matrix, self.enriched, self.transposed = matrix, enriched, matrix.T
         self._products: WeakKeyDictionary[Pattern, Scatter] = WeakKeyDictionary()
 
     def times(self, right: Stack | None) -> Stack:
@@ -199,12 +199,12 @@ def _assembled(
 ) -> Coupling:
     """`functions` gives a source's functions in terms of the moments' integrands."""
     tests = layout, layout.enriched
-    found: list[list[sparse.csr_array]] = [[], []]
+    terms: list[list[sparse.csr_array]] = [[], []]
     for moments in parts:
         for i, group in enumerate(source.groups):
             trial = functions(group, moments.pieces)
             columns = group.positions(moments.pieces.second_cells).transpose(0, 2, 1)[:, None]
-            for test, matrices in zip(tests, found, strict=True):
+            for test, matrices in zip(tests, terms, strict=True):
                 rows, tensors = moments.tested(test.groups[i])
                 values = tensors.reshape(len(trial), -1, trial.shape[1]) @ trial
                 positions = tuple(map(np.ravel, np.broadcast_arrays(rows[..., None], columns)))
@@ -213,6 +213,6 @@ def _assembled(
     return Coupling(
         *(
             sum(matrices[1:], matrices[0]) if matrices else sparse.csr_array((t.size, source.size))
-            for t, matrices in zip(tests, found, strict=True)
+            for t, matrices in zip(tests, terms, strict=True)
         )
     )

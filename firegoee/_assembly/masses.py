@@ -17,8 +17,8 @@ def sizes(mesh: Mesh, simplices: np.ndarray) -> np.ndarray:
 
 def mass_matrix(mesh: Mesh, simplices: np.ndarray, degree: int = 1) -> sparse.csr_array:
     """Over all of the mesh's nodes of this degree."""
-    own = mesh.nodes(degree)
-    numbers, local = own.of(simplices), nodes.mass_matrix(simplices.shape[1], degree)
+    lagrange = mesh.nodes(degree)
+    numbers, local = lagrange.of(simplices), nodes.mass_matrix(simplices.shape[1], degree)
     positions = tuple(map(np.ravel, np.broadcast_arrays(numbers[:, None], numbers[..., None])))
     values = np.multiply.outer(sizes(mesh, simplices), local).ravel()
-    return sparse.csr_array((values, positions), shape=(own.count,) * 2)
+    return sparse.csr_array((values, positions), shape=(lagrange.count,) * 2)

@@ -85,7 +85,7 @@ def _positive(problem: Definition) -> dict[Any, Any]:
         return problem.capacity
     return {
         markers: ufl.as_vector(
-            [c if own else 1 for c, own in zip(weight, problem.differential, strict=True)]
+            [c if stores else 1 for c, stores in zip(weight, problem.differential, strict=True)]
         )
         for markers, weight in problem.capacity.items()
     }
@@ -185,11 +185,13 @@ class Model:
             self.compiled.determined.add(mesh.fingerprint)
 
     def check_domain(self, mesh: Mesh) -> None:
-        own = link(self.problem.mesh).mesh
-        if mesh.dimension == own.dimension:
-            extents = [np.stack([m.points.min(axis=0), m.points.max(axis=0)]) for m in (mesh, own)]
+        original = link(self.problem.mesh).mesh
+        if mesh.dimension == original.dimension:
+            extents = [
+                np.stack([m.points.min(axis=0), m.points.max(axis=0)]) for m in (mesh, original)
+            ]
             shift = np.abs(extents[0] - extents[1]).max() / np.ptp(extents[1], axis=0).max()
-            if max(shift, abs(mesh.volumes.sum() / own.volumes.sum() - 1)) < 1e-7:
+            if max(shift, abs(mesh.volumes.sum() / original.volumes.sum() - 1)) < 1e-7:
                 return
         raise InputError(
             "The grid's mesh is unrelated to the problem's: they cover different domains. "

@@ -116,16 +116,16 @@ class Numbering(Sections):
 
     def local(self, cells: np.ndarray, controlled: np.ndarray) -> list[np.ndarray]:
         """For each group of each field, the positions of a patch's values as kernels order them."""
-        found = []
+        positions = []
         for layout, part in zip(self.layouts, (self.x, self.u, self.adjoint), strict=True):
             for group in layout.groups:
-                own = group.positions(cells)[
+                numbers = group.positions(cells)[
                     :, :, kernel_order(layout.mesh.dimension, group.degree)
                 ]
-                own = own.reshape(*cells.shape, own.shape[2] * own.shape[3])
-                exists = (own >= 0) & (controlled[..., None] if part is self.u else True)
-                found.append(np.where(exists, own + part.start, self.size))
-        return found
+                numbers = numbers.reshape(*cells.shape, numbers.shape[2] * numbers.shape[3])
+                exists = (numbers >= 0) & (controlled[..., None] if part is self.u else True)
+                positions.append(np.where(exists, numbers + part.start, self.size))
+        return positions
 
 
 class SpacePatch(Patch):

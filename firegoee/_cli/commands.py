@@ -98,8 +98,6 @@ def check(problem: str) -> Outcome:
 def plot(directory: Path) -> Outcome:
     from firegoee._plots.gallery import draw_all  # Matplotlib is slow to import
 
-    files = []
-    with _parallel.failing_together():
-        if _parallel.is_root():
-            files = [str(file) for file in draw_all(fg.load(directory), directory / "plots")]
+    drawn = _parallel.on_root(lambda: draw_all(fg.load(directory), directory / "plots"))
+    files = list(map(str, drawn or ()))
     return {"files": files}, lambda: print(*files, sep="\n")

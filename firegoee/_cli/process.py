@@ -78,16 +78,16 @@ def _fail(message: str, code: int, as_json: bool) -> NoReturn:
 
 def _users_line(error: BaseException | None, problem: str | None) -> str:
     """The innermost line of the user's file that led to the error."""
-    file, found = problem and plugins.source_file(problem), ""
+    file, where = problem and plugins.source_file(problem), ""
     while error is not None and file:
         places = [(f.filename, f.lineno) for f in traceback.extract_tb(error.__traceback__)]
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno))
         for name, number in places:
             if Path(name) == file and number:
-                found = f"\n  {name}, line {number}:\n    {linecache.getline(name, number).strip()}"
+                where = f"\n  {name}, line {number}:\n    {linecache.getline(name, number).strip()}"
         error = error.__cause__
-    return found
+    return where
 
 
 @contextmanager

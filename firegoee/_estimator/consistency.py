@@ -44,8 +44,8 @@ def _powers_of_size(integral: ufl.Integral) -> dict[Any, int]:
         classes.CellVolume: dimension,
         classes.JacobianDeterminant: dimension,
     }
-    found = extract_type(integral.integrand(), classes.GeometricQuantity)
-    return {q: power for q in found for kind, power in powers.items() if isinstance(q, kind)}
+    quantities = extract_type(integral.integrand(), classes.GeometricQuantity)
+    return {q: power for q in quantities for kind, power in powers.items() if isinstance(q, kind)}
 
 
 def _halvings(integral: ufl.Integral) -> list[ufl.Form]:

@@ -60,9 +60,11 @@ class ControlErrors:
             add(second * is_smooth, partial(self._slope_term, densities))
             if (share := second * ~is_smooth).any():
                 solve = partial(self._sweep.solve_diagonal, batch) if self._sweep else None
-                found = enrichment_error(densities, solve, batch.rows(self._unit)[:, view.slab.u])
-                add(share, lambda: found[0])
-                risk = np.where(share, share * found[1], 0)
+                enriched = enrichment_error(
+                    densities, solve, batch.rows(self._unit)[:, view.slab.u]
+                )
+                add(share, lambda: enriched[0])
+                risk = np.where(share, share * enriched[1], 0)
         elif not self._has_rates:
             add(second * densities.vary, partial(self._slope_term, densities))
             # Beyond the goal's support a layer adds nothing to the goal itself.

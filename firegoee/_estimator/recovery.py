@@ -17,6 +17,8 @@ from firegoee._grid import nodes
 from firegoee._grid.mesh import Mesh
 
 _BATCH = 2**20  # entries of the design matrices that are fitted at once
+_CORE, _DECAY = 0.1, 4  # of the weights (core + distance²)^-decay: the nearest points matter most
+_RIDGES = 1e-10, 1e-7  # on lower and leading terms: of the fits that are equally good, the flattest
 
 
 class Recovery:
@@ -27,14 +29,16 @@ class Recovery:
     """
 
     def __init__(self, mesh: Mesh, cells: np.ndarray, groups: np.ndarray, degree: int = 1) -> None:
-        own, finer, width = mesh.nodes(degree), mesh.nodes(degree + 1), cells.shape[1]
-        codes, local = np.unique(groups[:, None] * own.count + own.of(cells), return_inverse=True)
-        local, numbers = local.reshape(len(cells), -1), codes % own.count
+        coarser, finer, width = mesh.nodes(degree), mesh.nodes(degree + 1), cells.shape[1]
+        codes, local = np.unique(
+            groups[:, None] * coarser.count + coarser.of(cells), return_inverse=True
+        )
+        local, numbers = local.reshape(len(cells), -1), codes % coarser.count
         centres, corners = np.unique(local[:, :width], return_inverse=True)
-        corners, points = corners.reshape(cells.shape), own.points[numbers]
+        corners, points = corners.reshape(cells.shape), coarser.points[numbers]
         fits = _fit(points, centres, _two_rings(corners, local), degree + 1)
         self._leading = sparse.csr_array(
-            (fits.data, numbers[fits.indices], fits.indptr), shape=(fits.shape[0], own.count)
+            (fits.data, numbers[fits.indices], fits.indptr), shape=(fits.shape[0], coarser.count)
         )
 
         targets = finer.of(cells)[:, width:]
@@ -95,16 +99,14 @@ def _fit(
         offsets /= spread
         terms = [_monomials(offsets, power) for power in range(1, degree + 1)]
         design, width = np.concatenate([used[..., None], *terms], axis=2), terms[-1].shape[2]
-        # The nearest points matter most.
-        weights = (0.1 + np.einsum("nkd,nkd->nk", offsets, offsets)) ** -4
+        weights = (_CORE + np.einsum("nkd,nkd->nk", offsets, offsets)) ** -_DECAY
         weighted = (design * weights[..., None]).transpose(0, 2, 1)
-        # Where the points do not determine the polynomial, prefer the flattest.
-        ridge = np.repeat([1e-10, 1e-7], [design.shape[2] - width, width])
+        ridge = np.repeat(_RIDGES, [design.shape[2] - width, width])
         inverse = np.linalg.inv(weighted @ design + np.diag(ridge))
         rows = inverse[:, -width:] @ weighted / spread**degree
-        kept = np.broadcast_to(used[:, None], rows.shape)
-        entries.append(rows[kept])
-        columns.append(np.broadcast_to(near[:, None], rows.shape)[kept])
+        is_entry = np.broadcast_to(used[:, None], rows.shape)
+        entries.append(rows[is_entry])
+        columns.append(np.broadcast_to(near[:, None], rows.shape)[is_entry])
     starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, width))])
     return sparse.csr_array(
         (np.concatenate(entries), np.concatenate(columns), starts),

@@ -95,15 +95,15 @@ def _time_derivative(view: View, vectors: tuple[np.ndarray, np.ndarray]) -> np.n
         return np.stack(
             [space.storage.enriched(*pair) for pair in storage_points(view, vectors)], 1
         )
-    found = []
+    gradients = []
     for y in vectors:
         tested = apply(space.mass.enriched, view.slab.adjoints(batch.rows(y)))
-        found.append(by_stage(batch.scheme.derivative.T, tested))
+        gradients.append(by_stage(batch.scheme.derivative.T, tested))
         for each in batch.transitions:
-            found[-1][0, each.copies] -= apply(
+            gradients[-1][0, each.copies] -= apply(
                 each.junction.backward.enriched, adjoint_ahead(each, y)
             )
-    return np.array(found)
+    return np.array(gradients)
 
 
 def storage_points(
@@ -156,10 +156,10 @@ def _defects(view: View) -> np.ndarray:
         zip(recover_state, space.layout.groups, strict=True),
         space.enriched_dirichlet.fixed,
     )
-    found = [
+    recovered = [
         recover(group.rows(fields)).reshape(*fields.shape[:-1], -1) for recover, group in pairs
     ]
-    both = np.concatenate(found, axis=-1) * ~fixed
+    both = np.concatenate(recovered, axis=-1) * ~fixed
     defects = np.zeros((2, *fields.shape[2:4], enriched.size))
     defects[..., enriched.x], defects[..., enriched.adjoint] = both[:, 0], both[:, 1]
     # On a Dirichlet node the state's defect is known, and no second residual shares its error.

@@ -71,14 +71,14 @@ def _intersections(first: Mesh, second: Mesh) -> Overlap:
 
 def _clipped(pieces: np.ndarray, pairs: np.ndarray, facet: int) -> tuple[np.ndarray, np.ndarray]:
     """The parts of the pieces on which barycentric coordinate `facet` is positive."""
-    kept = []
+    inside = []
     while True:
         heights = pieces[:, :, facet]
         above, below = _largest(heights) > 0, _largest(-heights) > 0
-        kept.append((pieces[above & ~below], pairs[above & ~below]))
+        inside.append((pieces[above & ~below], pairs[above & ~below]))
         cut = above & below
         if not cut.any():
-            return np.concatenate([k[0] for k in kept]), np.concatenate([k[1] for k in kept])
+            return np.concatenate([k[0] for k in inside]), np.concatenate([k[1] for k in inside])
         pieces, pairs, heights = pieces[cut], pairs[cut], heights[cut]
         rows, high, low = np.arange(len(pieces)), heights.argmax(axis=1), heights.argmin(axis=1)
         top, bottom = heights[rows, high, None], heights[rows, low, None]
@@ -101,14 +101,14 @@ def _touching_boxes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, 
     boxes = [(_largest(corners), -_largest(-corners)) for corners in (first, second)]
     (centres_a, radii_a), (centres_b, radii_b) = (((h + m) / 2, (h - m) / 2) for h, m in boxes)
     slack = 1 + 1e-7
-    found = []
+    pairs = []
     trees_b = _trees_by_size(centres_b, radii_b)
     for members_a, tree_a, radius_a in _trees_by_size(centres_a, radii_a):
         for members_b, tree_b, radius_b in trees_b:
             reach = slack * (radius_a + radius_b)
             near = tree_a.sparse_distance_matrix(tree_b, reach, p=np.inf, output_type="ndarray")
-            found.append((members_a[near["i"]], members_b[near["j"]]))
-    a, b = (np.concatenate(side) for side in zip(*found, strict=True))
+            pairs.append((members_a[near["i"]], members_b[near["j"]]))
+    a, b = (np.concatenate(side) for side in zip(*pairs, strict=True))
     touching = (
         _largest(np.abs(centres_a[a] - centres_b[b]) - slack * (radii_a[a] + radii_b[b])) <= 0
     )
@@ -156,13 +156,13 @@ def _hosts(source: Mesh, target: Mesh, degree: int = 1) -> tuple[np.ndarray, np.
 
 def interpolate(values: np.ndarray, source: Mesh, target: Mesh, degree: int = 1) -> np.ndarray:
     """Values with a row per node of `source`, at the nodes of this degree of `target`."""
-    own = source.nodes_for(values)
-    if source is target and own.degree == degree:
+    given = source.nodes_for(values)
+    if source is target and given.degree == degree:
         return values
-    if source is target and own.degree == 1:
+    if source is target and given.degree == 1:
         return values[target.nodes(degree).carriers].mean(axis=1)
     hosts, coordinates = _hosts(source, target, degree)
-    return np.einsum("vi,vic->vc", basis(coordinates, own.degree), values[own.cells[hosts]])
+    return np.einsum("vi,vic->vc", basis(coordinates, given.degree), values[given.cells[hosts]])
 
 
 def interpolate_each(

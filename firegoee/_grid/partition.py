@@ -19,15 +19,15 @@ class ByInterval(dict[int, T]):
     def on(self, intervals: Iterable[int]) -> "ByInterval[T]":
         """Those of these intervals, from whichever rank has them. Call it on all ranks."""
         wanted = set(intervals)
-        found = {index: self[index] for index in wanted if index in self}
+        items = {index: self[index] for index in wanted if index in self}
         if _parallel.is_spread():
             comm = _parallel.time_comm()
-            requests = comm.allgather(wanted - set(found))
+            requests = comm.allgather(wanted - set(items))
             for reply in comm.alltoall(
                 [{i: self[i] for i in each if i in self} for each in requests]
             ):
-                found.update(reply)
-        return ByInterval({index: found[index] for index in sorted(found)})
+                items.update(reply)
+        return ByInterval({index: items[index] for index in sorted(items)})
 
 
 class Partition:

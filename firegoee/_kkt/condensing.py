@@ -58,8 +58,8 @@ def _columns(blocks: KKTBlocks) -> list[_Columns]:
     of_state = pieces(stack, [p[: s.adjoint.start] for p, s in pairs], [p[s.x] for p, s in pairs])
     of_control = pieces(stack, slab.positions, [p[s.u] for p, s in pairs])
     columns = (each.for_products() for each in of_state), (each.as_dense() for each in of_control)
-    found = list(map(_Columns, cycled(slab.sections, len(of_state)), *columns))
-    return cycled(found, len(blocks.keys))
+    distinct = list(map(_Columns, cycled(slab.sections, len(of_state)), *columns))
+    return cycled(distinct, len(blocks.keys))
 
 
 class _Response(NamedTuple):

@@ -149,13 +149,13 @@ def _lumped(
     slab: Slab, matrix: sparse.csr_array, cost: sparse.csr_array, free: np.ndarray
 ) -> tuple[sparse.csr_array, sparse.csr_array | None]:
     """A diagonal in place of the control's cost, and its gain. The dynamics stay exact."""
-    own = free[slab.u]
-    diagonal = np.where(own, np.maximum(cost @ own, cost.diagonal()), 1)
+    is_free = free[slab.u]
+    diagonal = np.where(is_free, np.maximum(cost @ is_free, cost.diagonal()), 1)
     if not (diagonal > 0).all():
         return cost, None
     others = np.ones(slab.size)
     others[slab.u] = 0
-    gain = sparse.diags_array(others) @ matrix[slab.u].T @ sparse.diags_array(own / diagonal)
+    gain = sparse.diags_array(others) @ matrix[slab.u].T @ sparse.diags_array(is_free / diagonal)
     return sparse.diags_array(diagonal, format="csr"), gain.tocsr()
 
 

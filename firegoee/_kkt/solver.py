@@ -33,6 +33,7 @@ _STALL = 60  # iterations in which the residual must fall tenfold
 _PROGRESS = 1e-2  # of the true residual, by which a Krylov solve must lower it to go on
 _SINGULAR = 1e-3  # a larger relative residual is no round-off
 _PROBING = 1e-2  # the dual regularisation for single intervals, whose own controls may be too few
+_SAFE = 0.9  # of the target, since the Krylov solver's own residual is an estimate
 
 
 class Preconditioner(Protocol):
@@ -234,7 +235,7 @@ class TapeKKTSolver:
                 ksp.pc.setPythonContext(_Shell(self._scaled_preconditioner))
             ksp.setFromOptions()
             ksp.setUp()
-            ksp.setTolerances(rtol=0.0, atol=0.9 * target)
+            ksp.setTolerances(rtol=0.0, atol=_SAFE * target)
             ksp.addConvergenceTest(_stall_test())
             ksp.solve(b, x)
             _clock.check()

@@ -213,9 +213,9 @@ class StateEquation:
         self._free = joined([np.tile(b.slab.free, b.copies) for b in batches])[self._states]
 
     def factor(self, matrix: KKTMatrix) -> None:
-        found = [factor for blocks in matrix.blocks for factor in step_factors(blocks)]
-        self.factors, self.jumps = [factor for factor in found if factor], jumps(matrix)
-        if self._partition.any(None in found) if self._partition else None in found:
+        factors = [factor for blocks in matrix.blocks for factor in step_factors(blocks)]
+        self.factors, self.jumps = [factor for factor in factors if factor], jumps(matrix)
+        if self._partition.any(None in factors) if self._partition else None in factors:
             raise Singular
 
     def solve(self, rhs: np.ndarray, y: np.ndarray, forwards: bool = True) -> None:

@@ -64,11 +64,11 @@ class Sweep:
         ]
         spares = self._spares({factor for each in systems for factor in each.known.values()})
         self._factors, self._solvers = [], list[Callable[..., None]]()
-        found = discretisation.map(partial(LocalSystems.factors, spares=spares), systems)
-        if discretisation.partition.any([not each for each in found]):
+        factors = discretisation.map(partial(LocalSystems.factors, spares=spares), systems)
+        if discretisation.partition.any([not each for each in factors]):
             raise Singular
-        self._factors, self._jumps, self._free = found, jumps(matrix), free[self._rows]
-        self._solvers = [factor.apply for each in found for factor in each]
+        self._factors, self._jumps, self._free = factors, jumps(matrix), free[self._rows]
+        self._solvers = [factor.apply for each in factors for factor in each]
 
     def _spares(self, needed: set[Factor | None]) -> Spares:
         spares: Spares = {}

@@ -191,8 +191,8 @@ class Discretisation:
         return self.with_ghost(self.positions("multipliers") | self.positions("adjoint"))
 
     def fields(self, vector: np.ndarray) -> ByInterval[Fields]:
-        found = (fields for b in self.batches for fields in b.slab.fields(b.rows(vector)))
-        return ByInterval(zip(self.grid.local_intervals, found, strict=True))
+        in_order = (fields for b in self.batches for fields in b.slab.fields(b.rows(vector)))
+        return ByInterval(zip(self.grid.local_intervals, in_order, strict=True))
 
     @cached_property
     def box(self) -> np.ndarray:

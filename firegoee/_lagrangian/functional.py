@@ -34,10 +34,12 @@ class KKTBlocks:
     ) -> None:
         self.slab, self.keys = batch.slab, keys
         self.junctions = [each.junction for each in batch.transitions]
-        found = [term.hessian(batch, y) for term in terms]
-        self.diagonal = batch.slab.summation([block for each in found for block in each.diagonal])
+        hessians = [term.hessian(batch, y) for term in terms]
+        self.diagonal = batch.slab.summation(
+            [block for each in hessians for block in each.diagonal]
+        )
         self.off_diagonal = [
-            junction.summation([b for _, each in found if each for b in each[i]])
+            junction.summation([b for _, each in hessians if each for b in each[i]])
             for i, junction in enumerate(self.junctions)
         ]
         self._states = batch.rows(y)[:, batch.slab.end] if batch.space.storage else np.zeros(0)

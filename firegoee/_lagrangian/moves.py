@@ -34,7 +34,7 @@ class Moves(NamedTuple):
 
 
 def rate_cost(model: Model, batches: list[Batch], moves: Moves) -> Quadratic:
-    term, prices = Quadratic(is_objective=True), model.rate_costs
+    term, weights = Quadratic(is_objective=True), model.rate_costs
     rates = np.divide(1, moves.lengths, out=np.zeros_like(moves.lengths), where=moves.lengths > 0)
     for batch in batches:
         slab, controls = batch.slab, batch.space.control.layout.parts
@@ -51,9 +51,9 @@ def rate_cost(model: Model, batches: list[Batch], moves: Moves) -> Quadratic:
         if moves.before and not batch.intervals.start:
             mesh, rows = moves.before
             across, square = _products(model, mesh, batch.meshes[0])
-            slopes = (-2 * prices * rates[0] * (across @ rows)).ravel()
+            slopes = (-2 * weights * rates[0] * (across @ rows)).ravel()
             offset[0, slab.u][: len(slopes)] = slopes
-            term.constants[batch] = float((prices * rates[0] * rows * (square @ rows)).sum())
+            term.constants[batch] = float((weights * rates[0] * rows * (square @ rows)).sum())
     return term
 
 

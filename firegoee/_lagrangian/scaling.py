@@ -55,12 +55,12 @@ class Scaling:
 
     def __init__(self, discretisation: Discretisation, matrix: KKTMatrix) -> None:
         self._discretisation = discretisation
-        found = discretisation.map(diagonals, matrix.blocks)
-        curvatures = discretisation.per_interval(map(_state_curvatures, matrix.blocks, found))
+        per_batch = discretisation.map(diagonals, matrix.blocks)
+        curvatures = discretisation.per_interval(map(_state_curvatures, matrix.blocks, per_batch))
         curvature = next((each for each in curvatures.mean(axis=1) if each > 0), 1.0)
         self.unit, self.metric = np.ones(discretisation.size), np.zeros(discretisation.size)
         self.is_idle = np.zeros(discretisation.size, dtype=bool)
-        for batch, part in zip(discretisation.batches, found, strict=True):
+        for batch, part in zip(discretisation.batches, per_batch, strict=True):
             slab, unit, metric = batch.slab, batch.rows(self.unit), batch.rows(self.metric)
             controls = batch.space.control.layout.parts
             of_control = part.control_cost + curvature * part.control_effect
@@ -70,7 +70,7 @@ class Scaling:
             unit[:, slab.u] = np.where(of_control > 0, of_control, otherwise) ** -0.5
             unit[:, slab.adjoint] = (curvature / part.adjoint_mass) ** 0.5
             metric[:, slab.x], metric[:, slab.u] = curvature * part.mass, part.control_cost
-        self._row_sums = [part.row_sums for part in found]
+        self._row_sums = [part.row_sums for part in per_batch]
         self.measure_multipliers(matrix)
 
     def measure_multipliers(self, matrix: KKTMatrix) -> None:

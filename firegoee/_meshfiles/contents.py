@@ -53,9 +53,9 @@ class Contents:
         if file.version != 2.2:
             readers = {"Nodes": self._nodes_4, "Elements": self._elements_4}
             readers |= dict.fromkeys(("Entities", "PartitionedEntities"), self._entities)
-        found = set()
+        seen = set()
         for name, body in file.sections():
-            found.add(name)
+            seen.add(name)
             if name == "PhysicalNames":
                 self._read_names(body)
             elif name in readers:
@@ -65,12 +65,12 @@ class Contents:
                 numbers = Numbers(name, body, file.types)
                 readers[name](numbers)
                 numbers.finish()
-        self.is_periodic = "Periodic" in found
+        self.is_periodic = "Periodic" in seen
         if self._partitions > 1 and len(next(filter(None, self._held[::-1]), ())) == 1:
             raise Unreadable(
                 f"holds one of {self._partitions} partitions. Export the whole mesh as one file."
             )
-        if "Elements" not in found:
+        if "Elements" not in seen:
             raise Unreadable(
                 "is truncated, or was saved before meshing: it has no $Elements. "
                 "Mesh it and export it again."

@@ -29,6 +29,8 @@ from firegoee._problem.problem import Problem
 from firegoee._solving.guess import guess_for
 from firegoee._types import State
 
+_TIMES = 5, 41  # of the default grid: if time is refined, and the paper's if it is not
+
 
 class Controller(Face[Planner], _checks.SetOnce):
     """Solves over `horizon` at each step, and applies the first `tau` of the control.
@@ -117,7 +119,7 @@ class Controller(Face[Planner], _checks.SetOnce):
         task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
         holds = _holds(hold, control_horizon, self.tau)
         if grid is None:
-            count = 5 if "time" in strategy.directions else 41
+            count = _TIMES["time" not in strategy.directions]
             if strategy.max_times:  # leave room for tau
                 count = min(count, max(2, strategy.max_times - 1))
             times = np.linspace(0, self.horizon, count)

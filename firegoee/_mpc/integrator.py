@@ -20,7 +20,7 @@ from firegoee._solving.stepping import Stepper
 Input = Callable[[float, float, Mesh], np.ndarray]  # the control's mean between two times, as rows
 
 
-class Substeps(NamedTuple):
+class StateTrajectory(NamedTuple):
     """Substeps: their end times, costs and fields."""
 
     times: np.ndarray
@@ -55,7 +55,7 @@ class Integrator:
 
     def run(
         self, model: Model, state: np.ndarray | InitialState, times: np.ndarray, control: Input
-    ) -> Substeps:
+    ) -> StateTrajectory:
         stepper, mesh = self.stepper(model), self.mesh
         slab, space, inflow = stepper.slab, stepper.slab.space, None
         if isinstance(state, InitialState):
@@ -82,4 +82,4 @@ class Integrator:
                 Fields(mesh, *pair, space.control.simplices)
                 for pair in zip(states, controls, strict=True)
             ]
-        return Substeps(times[1:], np.concatenate(costs), fields)
+        return StateTrajectory(times[1:], np.concatenate(costs), fields)

@@ -89,7 +89,9 @@ class Planner:
             if self._on_failure == "raise" or not _covers(self.plan, t, t + self.tau):
                 raise
             warn(f"At t = {t:g}: {error} Applying the last plan instead.")
-        schedule = self.applying((t, t + self.tau), result, perf_counter() - began)
+        schedule = self.applying(
+            (t, t + self.tau), result, self.coarsest.partition.max(perf_counter() - began)
+        )
         if schedule.violations:
             warn(f"At t = {t:g}: {described(schedule.violations)} Applying that plan.")
         return schedule

@@ -40,8 +40,8 @@ class Plant(Face[Simulator], _checks.SetOnce):
     ) -> None:
         if sensors is not None:
             _checks.instance(sensors, Sensors, "`sensors`", "Sensors(mapping, noise=...)")
-        own, scheme = None if sensors is None else core(sensors), scheme_of(time_degree)
-        self._core = Simulator(problem, refinements, substeps, scheme, own, seed)
+        sensor_set, scheme = None if sensors is None else core(sensors), scheme_of(time_degree)
+        self._core = Simulator(problem, refinements, substeps, scheme, sensor_set, seed)
         self.refinements, self.sensors, self.seed = refinements, sensors, seed
 
     def reset(self) -> None:

@@ -48,7 +48,7 @@ def ranges(model: Model, base: Mesh, times: np.ndarray, fields: list[Fields]) ->
 def _ranges(
     model: Model, space: ModelSpace, times: np.ndarray, fields: list[Fields]
 ) -> dict[str, Range]:
-    found: dict[str, list[Any]] = defaultdict(list)
+    tables: dict[str, list[Any]] = defaultdict(list)
     layout, support, names = space.layout, space.control, model.problem.control.names
     for steps in in_batches(range(len(times)), space):
         points, t = np.zeros((len(steps), space.u.stop)), times[steps, None]
@@ -58,10 +58,10 @@ def _ranges(
             point[space.x], point[space.u] = layout.interpolated(state, mesh), control.ravel()
         columns = np.array([points[:, space.u], *space.bounds(t)])
         for i, name in enumerate(names):
-            found[name].append(columns[..., i :: len(names)])
+            tables[name].append(columns[..., i :: len(names)])
         for each in space.constraints:
             limits = {-1: np.array(-np.inf), 1: np.array(np.inf)}
             limits |= zip(each.compiled.signs.ravel(), each.limits(t).swapaxes(0, 1), strict=True)
             rows = np.broadcast_arrays(each.quantity(t, points), limits[-1], limits[1])
-            found[each.definition.name].append(rows)
-    return {name: range_of(*np.concatenate(pieces, axis=1)) for name, pieces in found.items()}
+            tables[each.definition.name].append(rows)
+    return {name: range_of(*np.concatenate(pieces, axis=1)) for name, pieces in tables.items()}

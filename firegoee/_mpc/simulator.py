@@ -3,7 +3,7 @@
 import firedrake
 import numpy as np
 
-from firegoee import _checks, _parallel
+from firegoee import _checks
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.estimated import as_given
 from firegoee._assembly.model import Model, model_of, model_with
@@ -14,7 +14,7 @@ from firegoee._grid.link import Link, link
 from firegoee._grid.scheme import Scheme
 from firegoee._grid.spacetime import rounded_step
 from firegoee._mpc.feedback import Schedule
-from firegoee._mpc.integrator import Integrator, Substeps
+from firegoee._mpc.integrator import Integrator, StateTrajectory
 from firegoee._problem.problem import Problem
 from firegoee._problem.sensors import SensorSet
 from firegoee._problem.symbols import Symbols
@@ -30,8 +30,8 @@ def simulation_mesh(problem: Problem, refinements: int, substeps: int) -> Link:
     return finer
 
 
-def check_fits(own: Symbols, other: Symbols, who: str) -> None:
-    kinds = {(each.shape, each.u.ufl_shape, each.has_actuators) for each in (own, other)}
+def check_fits(symbols: Symbols, other: Symbols, who: str) -> None:
+    kinds = {(each.shape, each.u.ufl_shape, each.has_actuators) for each in (symbols, other)}
     if len(kinds) > 1:
         raise InputError(
             f"The {who} and the controller must have the same kind of state and control."
@@ -98,7 +98,7 @@ class Simulator:
         self._readings += 1
         return true + self.sensors.noise * random.normal(size=len(true)), true
 
-    def advance(self, schedule: Schedule) -> Substeps:
+    def advance(self, schedule: Schedule) -> StateTrajectory:
         check_fits(core(self.problem).symbols, schedule.symbols, "plant")
         self._origin.check_current("Plant")
         start, end = schedule.times[[0, -1]]
@@ -112,7 +112,6 @@ class Simulator:
             )
         model, times = self.model, np.linspace(start, end, self.substeps + 1)
         state = model.initial_state(model.problem.initial) if self.state is None else self.state
-        with _parallel.failing_together():
-            motion = self._integrator.run(model, state, times, schedule.mean)
-        self.reset(float(end), motion.fields[-1].state)
-        return motion
+        trajectory = self._integrator.run(model, state, times, schedule.mean)
+        self.reset(float(end), trajectory.fields[-1].state)
+        return trajectory

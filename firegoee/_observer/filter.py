@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
-from firegoee import _parallel
 from firegoee._assembly.estimated import as_given, assign_estimate
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.model import Model, model_of, model_with
@@ -14,7 +13,7 @@ from firegoee._assembly.observation import ObservationOperator
 from firegoee._errors import SolverError, warn
 from firegoee._grid.link import Link, link
 from firegoee._grid.scheme import Scheme
-from firegoee._mpc.integrator import Input, Integrator, Substeps
+from firegoee._mpc.integrator import Input, Integrator, StateTrajectory
 from firegoee._observer import kalman
 from firegoee._observer.modes import smooth_modes
 from firegoee._problem.problem import Problem
@@ -24,7 +23,8 @@ _DRIFT = 1e-3, 3e-4  # of the first uncertainties, at every update: the paramete
 _BACKLOG = 1.5  # updates
 _NUDGE = 1e-4  # of a parameter's first deviation, for a difference quotient
 _TANGENT_STEPS = 10  # at most, since a covariance needs less accuracy than a state
-_PATIENCE = 4, 12  # so many alarms within so many updates are a contradiction
+_ALARMS = 4, 12  # so many alarms within so many updates are a contradiction
+_LEAST_SHARE = 0.2  # of a parameter of known sign, that one update leaves
 
 
 class FilterState(NamedTuple):
@@ -76,12 +76,12 @@ class Filter:
         state = self._integrator.initial(model)
         others = [self._integrator.initial(each) for each in self._nudged(self.first_values)]
         root = np.hstack([self._by_parameters(state, others), self._modes])
-        trend, alarms = np.zeros(len(self.sensors.names)), np.zeros(_PATIENCE[1], dtype=bool)
+        trend, alarms = np.zeros(len(self.sensors.names)), np.zeros(_ALARMS[1], dtype=bool)
         self.adopt(FilterState(0.0, state, self.first_values, root, trend, alarms))
 
-    def adopt(self, knowledge: FilterState) -> None:
-        self.knowledge = knowledge
-        for constant, value in self.by_constant(knowledge.parameters).items():
+    def adopt(self, posterior: FilterState) -> None:
+        self.posterior = posterior
+        for constant, value in self.by_constant(posterior.parameters).items():
             assign_estimate(constant, value)
 
     def by_constant(self, entries: np.ndarray) -> dict[firedrake.Constant, np.ndarray]:
@@ -112,10 +112,10 @@ class Filter:
         return np.pad(states, ((0, len(self.first_values)), (0, 0)))
 
     def fields(self) -> Fields:
-        return Fields(self.link.mesh, self.knowledge.state, np.zeros(0), np.zeros(0))
+        return Fields(self.link.mesh, self.posterior.state, np.zeros(0), np.zeros(0))
 
     def expected_readings(self) -> np.ndarray:
-        known = self.knowledge
+        known = self.posterior
         return self.observation.values(
             self._model_for(known.parameters), self._layout.vector(known.state)
         )
@@ -123,13 +123,12 @@ class Filter:
     def update(self, t: float, readings: np.ndarray, control: Input | None) -> None:
         """With no `control`, no time has passed. What fails changes nothing."""
         self._origin.check_current("Observer")
-        known = self.knowledge
+        known = self.posterior
         self._model = model = self._model_for(known.parameters)
         nudged = self._nudged(known.parameters)
         change = self._by_parameters(known.state, [known.state] * len(nudged))
         if control is not None:
-            with _parallel.failing_together():
-                known, change = self._predicted(known, t, control, model, nudged)
+            known, change = self._predicted(known, t, control, model, nudged)
         if np.isfinite(readings).any():
             known = self._corrected(known, change, readings, model, nudged)
         root = kalman.truncated(known.root, self._weights, self._modes.shape[1])
@@ -139,7 +138,7 @@ class Filter:
                 "mode needs a sensor that sees it."
             )
         self.adopt(known._replace(root=root))
-        if known.alarms[-1] and known.alarms.sum() >= _PATIENCE[0] and np.isfinite(readings).any():
+        if known.alarms[-1] and known.alarms.sum() >= _ALARMS[0] and np.isfinite(readings).any():
             misses = np.nan_to_num(np.abs(readings - self.expected_readings()) / self.sensors.noise)
             worst = self.sensors.names[misses.argmax()]
             warn(
@@ -152,30 +151,35 @@ class Filter:
     ) -> tuple[FilterState, np.ndarray]:
         """At `t`, and what a change of the parameters at the last update would have done."""
         times = np.linspace(known.time, t, self.substeps + 1)
-        motion = self._integrator.run(model, known.state, times, control)
-        state, size = motion.fields[-1].state, self._layout.size
+        trajectory = self._integrator.run(model, known.state, times, control)
+        state, size = trajectory.fields[-1].state, self._layout.size
         others = [
             self._tangent.run(m, known.state, times, control).fields[-1].state for m in nudged
         ]
         change, root = self._by_parameters(state, others), known.root.copy()
-        root[:size] = self._carried(model, known.state, motion, t - known.time, root[:size])
+        root[:size] = self._carried(model, known.state, trajectory, t - known.time, root[:size])
         root[:size] += change[:size] @ (root[size:] / self.first_deviations[:, None])
         root = np.hstack([root, _DRIFT[0] * change, _DRIFT[1] * self._modes])
         return known._replace(time=t, state=state, root=root), change
 
     def _carried(
-        self, model: Model, start: np.ndarray, motion: Substeps, length: float, changes: np.ndarray
+        self,
+        model: Model,
+        start: np.ndarray,
+        trajectory: StateTrajectory,
+        length: float,
+        changes: np.ndarray,
     ) -> np.ndarray:
-        """Changes of the state, through the dynamics linearised along a motion."""
-        count = min(len(motion.times), _TANGENT_STEPS)
+        """Changes of the state, through the dynamics linearised along a trajectory."""
+        count = min(len(trajectory.times), _TANGENT_STEPS)
         stepper, chosen = (
             self._tangent.stepper(model),
-            np.arange(1, count + 1) * len(motion.times) // count - 1,
+            np.arange(1, count + 1) * len(trajectory.times) // count - 1,
         )
-        fields, nodes = [motion.fields[i] for i in chosen], stepper.slab.space.control.nodes
+        fields, nodes = [trajectory.fields[i] for i in chosen], stepper.slab.space.control.nodes
         states = self._layout.vector(np.array([start, *(each.state for each in fields)]))
         controls = np.array([each.control[nodes].ravel() for each in fields])
-        times = motion.times[-1] - length * np.linspace(1, 0, count + 1)
+        times = trajectory.times[-1] - length * np.linspace(1, 0, count + 1)
         return stepper.linearised(times, states, controls, changes)
 
     def _corrected(
@@ -206,18 +210,20 @@ class Filter:
         # A parameter may have changed a while before it shows, and the state has that to catch up.
         backlog = _BACKLOG * self._padded(change[:size])
         change = np.hstack([change + backlog, backlog])
-        found = kalman.innovation_test(
+        test = kalman.innovation_test(
             innovation, trend[taken], seen(root), [seen(change), seen(self._modes)]
         )
-        if found.is_alarming:
-            root = np.hstack([root, found.of_parameters * change, found.of_state * self._modes])
+        if test.is_alarming:
+            root = np.hstack([root, test.of_parameters * change, test.of_state * self._modes])
         step, root = kalman.corrected(root, seen(root), innovation)
-        trend[taken], parameters = found.trend, known.parameters + step[size:]
+        trend[taken], parameters = test.trend, known.parameters + step[size:]
         # What was known to be positive, as a capacity is, must not be carried through zero.
         has_sign = np.abs(self.first_values) >= 2 * self.first_deviations
-        is_crossing = has_sign & (parameters * known.parameters < 0.2 * known.parameters**2)
-        parameters[is_crossing] = 0.2 * known.parameters[is_crossing]
-        alarms = np.append(known.alarms[1:], found.is_alarming)
+        is_crossing = has_sign & (
+            parameters * known.parameters < _LEAST_SHARE * known.parameters**2
+        )
+        parameters[is_crossing] = _LEAST_SHARE * known.parameters[is_crossing]
+        alarms = np.append(known.alarms[1:], test.is_alarming)
         return FilterState(
             known.time, self._layout.rows(state + step[:size]), parameters, root, trend, alarms
         )

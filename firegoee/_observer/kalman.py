@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 _FALSE_ALARMS = 1e-5  # per test
 _MEMORY = 0.85  # of the running mean of the innovations
-_LEVELS = np.append(0, np.geomspace(1e-3, 1, 13))  # of the first uncertainty, that a surprise adds
+_LEVELS = np.append(0, np.geomspace(1e-3, 1, 13))  # of the first uncertainty, that an alarm adds
 _PREFERENCE = 3.0  # of a changed parameter over a disturbed state, in log likelihood
 
 

@@ -30,7 +30,7 @@ class Measurement(NamedTuple):
     parameters: dict[str, Parameter]
     state_error: float | None = None
     estimate: Fields | None = None
-    knowledge: FilterState | None = None
+    posterior: FilterState | None = None
 
 
 def measurement(
@@ -47,7 +47,7 @@ def measurement(
     )
     if observer is None:
         return Measurement(readings, {})
-    known, parameters = observer.knowledge, {}
+    known, parameters = observer.posterior, {}
     values, deviations = map(observer.by_constant, (known.parameters, known.deviations))
     for number, constant in enumerate(observer.unknown):
         name = (
@@ -69,6 +69,6 @@ def _state_error(plant: Simulator, observer: Filter) -> float:
     """The root mean square over the domain."""
     mesh, truth = plant.link.mesh, plant.values()
     degree = mesh.nodes_for(truth).degree
-    error = interpolate(observer.knowledge.state, observer.link.mesh, mesh, degree) - truth
+    error = interpolate(observer.posterior.state, observer.link.mesh, mesh, degree) - truth
     mass = masses.mass_matrix(mesh, mesh.cells, degree)
     return float(np.sqrt((error * (mass @ error)).sum() / mesh.volumes.sum()))

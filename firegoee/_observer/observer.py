@@ -45,7 +45,7 @@ class Observer(Face[Filter], _checks.SetOnce):
 
     _fixed = "sensors", "refinements"
     problem: Problem = exposed("problem")
-    time: float = exposed("knowledge.time")
+    time: float = exposed("posterior.time")
 
     def __init__(
         self,
@@ -85,16 +85,18 @@ class Observer(Face[Filter], _checks.SetOnce):
     @property
     def state(self) -> firedrake.Function:
         """The estimate at `time`."""
-        own = self._core
+        kalman = self._core
         return state_function(
-            core(own.problem).symbols, own.link.serial, own.knowledge.state, "state"
+            core(kalman.problem).symbols, kalman.link.serial, kalman.posterior.state, "state"
         )
 
     @property
     def deviations(self) -> dict[firedrake.Constant, float | np.ndarray]:
         """The standard deviation of each unknown Constant's estimate."""
-        found = self._core.by_constant(self._core.knowledge.deviations)
-        return {c: v.reshape(c.ufl_shape) if c.ufl_shape else v.item() for c, v in found.items()}
+        deviations = self._core.by_constant(self._core.posterior.deviations)
+        return {
+            c: v.reshape(c.ufl_shape) if c.ufl_shape else v.item() for c, v in deviations.items()
+        }
 
     def update(self, t: float, readings: Any, control: Any = None) -> firedrake.Function:
         """The estimated state at `t`, from the readings taken then.
@@ -155,16 +157,16 @@ def _deviations(constant: Any, value: Any) -> np.ndarray:
     return deviations
 
 
-def _check_visible(own: Filter) -> None:
-    problem = core(own.problem)
+def _check_visible(kalman: Filter) -> None:
+    problem = core(kalman.problem)
     sources = [problem.dynamics, problem.initial, *problem.capacity.values()]
     sources += [value for *_, value in problem.dirichlet] + [
-        f.form for f in own.observation.forms.values()
+        f.form for f in kalman.observation.forms.values()
     ]
     sources += [] if problem.storage is None else [problem.storage]
     sources += [lookup.argument for source in sources for lookup in extract_type(source, Lookup)]
     used = set().union(*(extract_type(source, firedrake.Constant) for source in sources))
-    for number, constant in enumerate(own.unknown):
+    for number, constant in enumerate(kalman.unknown):
         if constant not in used:
             raise InputError(
                 f"Constant number {number} of `unknown` is in neither the problem's equations nor "

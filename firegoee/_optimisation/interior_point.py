@@ -92,8 +92,8 @@ class InteriorPoint:
         box, unit, self._slacks = self._box, self._unit, slacks
         nearer = np.where(self._limited, slacks, np.inf).argmin(axis=0)
         inside = np.where(nearer, box.upper - unit * slacks[1], box.lower + unit * slacks[0])
-        own = self._limited.any(axis=0)
-        self._step[box.positions[own]] = (inside - self._qp.y[box.positions])[own]
+        is_boxed = self._limited.any(axis=0)
+        self._step[box.positions[is_boxed]] = (inside - self._qp.y[box.positions])[is_boxed]
 
     def _mean(self, products: np.ndarray) -> float:
         return self._variables.sum(float(products.sum())) / self._count

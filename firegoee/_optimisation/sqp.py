@@ -106,17 +106,17 @@ class SQP:
             if step is None:
                 failure = "the active set does not settle"
                 continue
-            found: tuple[Evaluation, float] | None
+            accepted: tuple[Evaluation, float] | None
             if nlp.is_quadratic:
-                found = nlp.evaluate(self.box.clip(point.y + step)), 1.0
+                accepted = nlp.evaluate(self.box.clip(point.y + step)), 1.0
             else:
                 image = nlp.hessian(step * variables.is_primal)
                 image += regularisation * variables.is_control * step / variables.unit**2
                 shortest = _SHORTEST_STEPS[blend == 1]
-                found = self._line_search.along(point, self._residual, step, image, shortest)
-            if found:
-                self._relax(Step(found[1], blend, regularisation))
-                return found[0], Step(found[1], blend, regularisation)
+                accepted = self._line_search.along(point, self._residual, step, image, shortest)
+            if accepted:
+                self._relax(Step(accepted[1], blend, regularisation))
+                return accepted[0], Step(accepted[1], blend, regularisation)
         raise SolverError(
             f"Newton's method stalled at a relative residual of {self.residual:.1e}: {failure}."
         )

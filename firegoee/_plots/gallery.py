@@ -90,13 +90,13 @@ def _frames(run: SavedRun) -> list[tuple[float, Mesh, Fields]]:
     opened = None
     for t in np.linspace(edges[0], edges[-1], _FRAMES + 1)[1:]:
         if opened != (step := _at(edges, t)):
-            opened, (_, plan, motion, _) = step, core(run).read(step)
-        ends = plan.times if motion is None else np.append(edges[step], motion.times)
+            opened, (_, plan, trajectory, _) = step, core(run).read(step)
+        ends = plan.times if trajectory is None else np.append(edges[step], trajectory.times)
         i = _at(ends, t)
         values = planned = plan.fields[_at(plan.times, ends[i + 1])]
-        if motion is not None:
+        if trajectory is not None:
             # Views would keep all of the step's substeps alive.
-            values = motion.fields[i]
+            values = trajectory.fields[i]
             values = values._replace(state=values.state.copy(), control=values.control.copy())
         frames[step, i] = ends[i + 1], planned.mesh, values
     return list(frames.values())

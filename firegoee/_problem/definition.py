@@ -90,7 +90,7 @@ class Definition:
         if not self._lacks_algebraic(state):
             return state
         entries = iter(state if state.ufl_shape else [state])
-        return ufl.as_vector([next(entries) if own else 0 for own in self.differential])
+        return ufl.as_vector([next(entries) if stores else 0 for stores in self.differential])
 
     def stored(self, state: Expr) -> Expr:
         """H of any expression."""

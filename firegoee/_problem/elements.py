@@ -45,4 +45,4 @@ def _is_supported(element: Any, cell: ufl.Cell) -> bool:
 
 def by_degree(degrees: Sequence[int]) -> dict[int, list[int]]:
     """The components of each degree."""
-    return {p: [i for i, own in enumerate(degrees) if own == p] for p in sorted(set(degrees))}
+    return {p: [i for i, degree in enumerate(degrees) if degree == p] for p in sorted(set(degrees))}

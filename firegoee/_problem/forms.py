@@ -42,8 +42,8 @@ def functional(
     _check_domains(extract_domains(form), name, symbols)
     form = remove_complex_nodes(expand_derivatives(form))
     _check_rank(form, name, (given["v"],) if "v" in signature else ())
-    own = {"x": symbols.x, "u": symbols.u, "v": symbols.adjoint}
-    form = ufl.replace(form, {given[key]: symbol for key, symbol in own.items()})
+    replacements = {"x": symbols.x, "u": symbols.u, "v": symbols.adjoint}
+    form = ufl.replace(form, {given[key]: symbol for key, symbol in replacements.items()})
     if len(symbols.groups) > 1:  # derivatives must act on the groups' coefficients
         form = remove_complex_nodes(expand_derivatives(form))
     check_data(form, name, symbols)
@@ -127,9 +127,9 @@ def _check_domains(domains: Any, name: str, symbols: Symbols) -> None:
 
 
 def _check_rank(form: ufl.Form, name: str, expected: tuple[Any, ...]) -> None:
-    found = extract_type(form, ufl.Argument)
-    if found != set(expected):
-        if len(found) == len(expected):
+    used = extract_type(form, ufl.Argument)
+    if used != set(expected):
+        if len(used) == len(expected):
             raise InputError(
                 f"`{name}` has a test function of its own. Use the v that it is given."
             )
@@ -139,7 +139,7 @@ def _check_rank(form: ufl.Form, name: str, expected: tuple[Any, ...]) -> None:
             else "It must be a number for given x and u: use no test or trial function."
         )
         raise InputError(
-            f"`{name}` returned a form of rank {len(found)}; it must have rank {len(expected)}. "
+            f"`{name}` returned a form of rank {len(used)}; it must have rank {len(expected)}. "
             + remedy
         )
     try:

@@ -190,7 +190,7 @@ _KINKS = (
 
 def kinks(form: ufl.Form, unknowns: dict[str, Collection[Any]]) -> list[str]:
     """The operations on the unknowns that are not twice differentiable everywhere, in words."""
-    found = []
+    descriptions = []
     for integral in form.integrals():
         for node in unique_pre_traversal(integral.integrand()):
             kind = next((word for kind, word in _KINKS if isinstance(node, kind)), None)
@@ -203,5 +203,7 @@ def kinks(form: ufl.Form, unknowns: dict[str, Collection[Any]]) -> list[str]:
                 )
             if kind:
                 inside = set(unique_pre_traversal(node))
-                found += [f"{kind} of {key}" for key, own in unknowns.items() if inside & set(own)]
-    return list(dict.fromkeys(found))
+                descriptions += [
+                    f"{kind} of {key}" for key, symbols in unknowns.items() if inside & set(symbols)
+                ]
+    return list(dict.fromkeys(descriptions))

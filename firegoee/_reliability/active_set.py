@@ -75,11 +75,11 @@ class _Margins(NamedTuple):
 def complementarity(subject: Subject) -> Iterator[Risk]:
     secondary = subject.secondary
     constraints = subject.discretisation.model.problem.constraints
-    found = [_of_slacks(subject, i) for i, each in enumerate(constraints) if each.uses_state]
+    candidates = [_of_slacks(subject, i) for i, each in enumerate(constraints) if each.uses_state]
     # A release changes the optimal cost itself at second order only.
     if not isinstance(secondary.goal, FullCost):
-        found += [_of_bounds(subject), _of_multipliers(subject)]
-    for margins in filter(None, found):
+        candidates += [_of_bounds(subject), _of_multipliers(subject)]
+    for margins in filter(None, candidates):
         errors, weights = secondary.residual_indicators(margins.weights).sizes(), margins.weights
         if subject.samples:
             errors = errors.plus(

@@ -1,7 +1,7 @@
 """Data oscillation in time: what the data may hide between the times that the estimate looks at.
 
 Its risk is |χ|·|the residual's distance from the polynomial through those times|, taken where the
-samples of the data stray most from such a polynomial, times how long they do.
+samples of the data differ most from such a polynomial, times how long they do.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,13 +31,13 @@ def hidden(
     assert samples is not None
 
     def in_batch(view: View) -> np.ndarray:
-        batch, slab, space, found = view.batch, view.slab, view.space, np.zeros(view.batch.t.shape)
+        batch, slab, space, risks = view.batch, view.slab, view.space, np.zeros(view.batch.t.shape)
         seen = np.append(batch.scheme.gauss_points, batch.scheme.nodes)
         ends = zip(batch.time_at(0).flat, batch.t.flat, strict=True)
         peaks = np.array([samples.oscillation(*pair, len(seen) - 1) for pair in ends])
-        peak, duration = peaks.T.reshape(2, *found.shape)
+        peak, duration = peaks.T.reshape(2, *risks.shape)
         if not duration.any():
-            return found
+            return risks
         fraction, powers = 1 + (peak - batch.t) / batch.k, np.arange(len(seen))
         shares = np.moveaxis(
             fraction[..., None] ** powers @ np.linalg.inv(np.vander(seen, increasing=True)), 2, 0
@@ -51,17 +51,17 @@ def hidden(
             return np.abs(at(peak) - (spread(shares) * values).sum(axis=0))
 
         for form in _temporal(view.lagrangian.running):
-            found += space.parts.sum(
+            risks += space.parts.sum(
                 tests * distance(partial(form.gradient, space, y=y), space.parts.spread)
             )
         for form, mask in _temporal(view.goal.running if with_goal else {}).items():
-            found += times(mask, distance(partial(form.value, space, y=y), np.asarray))
+            risks += times(mask, distance(partial(form.value, space, y=y), np.asarray))
         if space.dirichlet.depends_on_time:
             values = slab.at_each_stage(distance(space.dirichlet.values, space.layout.parts.spread))
-            found += (
+            risks += (
                 slab.state_parts.sum(values * np.abs(batch.rows(reactions)[:, slab.x])) / batch.k
             )
-        return times(duration, found)
+        return times(duration, risks)
 
     return subject.in_time(
         discretisation.per_interval(discretisation.map(in_batch, subject.dwr.views))

@@ -85,8 +85,8 @@ def damped_waves(subject: Subject) -> Iterator[Risk]:
             subject.dwr,
             subject.secondary.ends,
         )
-        found = discretisation.map(_sizes, dwr.views, [each.jumps[1] for each in dwr.time])
-        sizes, lost = discretisation.per_interval(found)
+        table = discretisation.map(_sizes, dwr.views, [each.jumps[1] for each in dwr.time])
+        sizes, lost = discretisation.per_interval(table)
         shares = lost / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
         shares[0, :last] = shares[1, first:] = 0
         sizes = subject.in_time(subject.goal_size * np.minimum(shares.sum(axis=0), 1))

@@ -23,7 +23,7 @@ _PROBES = 8  # random sums over the cells, which stand for all of them
 _CONSTANT = 1e-11  # of a signal's size; a smaller range is round-off
 _SMOOTH = 1e-7  # of its range; so near a polynomial, it is one
 _FAINT = 3e-3  # of its range; a smaller event earns no time point
-_BEND = 0.35  # of an interval's change; a parabola strays 0.25 of it from its chord
+_BEND = 0.35  # of an interval's change; a parabola departs by 0.25 of it from its chord
 _JUMP = 6.0  # times the changes between the samples on either side
 
 
@@ -49,13 +49,13 @@ class Sampler:
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """For each time, a row of probes for each form, Dirichlet data, bounds and constraints."""
-        found = np.empty((len(times), len(self._signals), _PROBES))
+        probes = np.empty((len(times), len(self._signals), _PROBES))
         for run in in_batches(range(len(times)), self._space):
             t, y = times[run, None], self._space.typical.repeat(len(run), axis=0)
             for i, signal in enumerate(self._signals):
                 values = np.nan_to_num(signal(t, y), posinf=0, neginf=0)
-                found[run, i] = values @ self._probes(values.shape[1]).T
-        return found
+                probes[run, i] = values @ self._probes(values.shape[1]).T
+        return probes
 
     def over(self, start: float, end: float) -> "Samples | None":
         """None if nothing varies between these times."""
@@ -103,15 +103,15 @@ class Samples:
         def ranked(start: float, end: float) -> tuple[float, float, float]:
             return max(start - window[1], window[0] - end, 0), start, end
 
-        found: list[float] = []
+        events: list[float] = []
         pending = sorted(ranked(start, end) for start, end in pairwise(times))
-        while pending and len(found) < most:
+        while pending and len(events) < most:
             _, start, end = heapq.heappop(pending)
             if (event := self._event(start, end)) is not None:
-                found.append(event)
+                events.append(event)
                 heapq.heappush(pending, ranked(start, event))
                 heapq.heappush(pending, ranked(event, end))
-        return found
+        return events
 
     def _event(self, start: float, end: float) -> float | None:
         near = (self._times[self._jumps + 1] > start) & (self._times[self._jumps] < end)
@@ -133,7 +133,7 @@ class Samples:
         """The last time with the data from before a jump, since intervals look at their ends."""
         if gap not in self._located:
             (low, high), sides = self._times[gap : gap + 2], self._values[gap : gap + 2]
-            for _ in range(60):
+            for _ in range(60):  # down to the last bit
                 middle = (low + high) / 2
                 before, after = np.linalg.norm(self._at(middle) - sides, axis=1)
                 low, high = (middle, high) if before < 0.5 * after else (low, middle)
@@ -141,7 +141,7 @@ class Samples:
         return self._located[gap]
 
     def oscillation(self, start: float, end: float, degree: int) -> tuple[float, float]:
-        """When the data stray most from a polynomial in an interval, and for about how long."""
+        """When the data differ most from a polynomial in an interval, and for about how long."""
         times, values = self._inside(start, end)
         if len(times) < degree + 2:
             return end, 0.0

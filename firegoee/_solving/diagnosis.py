@@ -82,8 +82,8 @@ def _check_storage(batch: Batch, blocks: KKTBlocks, kind: type[Error], point: st
 def singular_steps(lagrangian: TapedFunctional) -> str:
     """A sentence on the first interval whose time step is nearly singular, if there is one."""
     discretisation, times = lagrangian.discretisation, lagrangian.discretisation.grid.times
-    found = discretisation.map(is_nearly_singular, lagrangian.matrix.blocks)
-    indices = np.flatnonzero(discretisation.per_interval(found))
+    flags = discretisation.map(is_nearly_singular, lagrangian.matrix.blocks)
+    indices = np.flatnonzero(discretisation.per_interval(flags))
     return "".join(" " + singular_interval(*times[i : i + 2]) for i in indices[:1])
 
 
@@ -119,15 +119,15 @@ def kinks_of(model: Model, *names: str) -> str:
         zip(model.problem.constraints, model.constraints, strict=True),
     )
     forms = {each.name: form for each, form in pairs} | {**model.terms, "storage": model.storage}
-    found = [
+    descriptions = [
         f"{kink} in `{name}`"
         for name, term in forms.items()
         if term and name in (names or [name])
         for kink in kinks(term.compiled.form, {"x": symbols.states, "u": [symbols.u]})
     ]
-    if not found:
+    if not descriptions:
         return ""
     return (
-        f" Newton's method needs smooth forms, and may have met a kink: {', '.join(found)}. "
+        f" Newton's method needs smooth forms, and may have met a kink: {', '.join(descriptions)}. "
         "Round it off, as in sqrt(x**2 + 1e-4) for abs(x)."
     )

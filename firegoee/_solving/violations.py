@@ -33,12 +33,12 @@ def violations(discretisation: Discretisation, sqp: SQP) -> list[Violation]:
         return []
     excess = np.zeros_like(y)
     excess[box.positions[is_spent]] = gradient[box.positions[is_spent]]
-    found = (
+    local = (
         each
         for batch in discretisation.batches
         for each in _in(batch, batch.rows(y), batch.rows(excess))
     )
-    worst = {each.name: each for each in sorted(discretisation.partition.joined(found))}
+    worst = {each.name: each for each in sorted(discretisation.partition.joined(local))}
     return sorted(worst.values(), key=lambda each: each.t)
 
 
@@ -62,5 +62,7 @@ def _in(batch: Batch, y: np.ndarray, excess: np.ndarray) -> Iterator[Violation]:
         yield Violation(float(amounts[copy, part, row]), name, t, "")
 
 
-def described(found: list[Violation]) -> str:
-    return f"A hard constraint cannot be met: at the least violation, {'; '.join(map(str, found))}."
+def described(missed: list[Violation]) -> str:
+    return (
+        f"A hard constraint cannot be met: at the least violation, {'; '.join(map(str, missed))}."
+    )

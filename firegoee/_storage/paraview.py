@@ -20,22 +20,22 @@ Entry = tuple[str, float, str]  # series, time, file
 
 def entries(index: int, content: WholeStep) -> list[Entry]:
     """A step's frames: the plant's substeps, and the controller's intervals that were applied."""
-    step, plan, motion, _ = content
+    step, plan, trajectory, _ = content
     slack = 1e-9 * (step.end - step.start)
     applied = np.flatnonzero(
         (plan.times[1:] > step.start + slack) & (plan.times[:-1] < step.end - slack)
     )
     frames = [("controller", min(plan.times[i + 1], step.end), i) for i in applied.tolist()]
-    frames += [("plant", t, i) for i, t in enumerate(motion.times if motion else [])]
+    frames += [("plant", t, i) for i, t in enumerate(trajectory.times if trajectory else [])]
     return [(series, float(t), f"{series}/{index:04d}_{i:04d}.vtu") for series, t, i in frames]
 
 
 def write_frames(folder: Path, index: int, content: WholeStep) -> None:
-    _, plan, motion, _ = content
+    _, plan, trajectory, _ = content
     for series, _, name in entries(index, content):
         i = int(Path(name).stem.split("_")[1])
-        if series == "plant" and motion:
-            mesh, state, control, *_ = motion.fields[i]
+        if series == "plant" and trajectory:
+            mesh, state, control, *_ = trajectory.fields[i]
             data = _vtu(mesh, {"state": state, "control": control}, {})
         else:
             values = plan.fields[i]

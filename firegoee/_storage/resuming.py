@@ -37,13 +37,11 @@ def resumed(
             )
         directory.settings = described
         last = directory.read(-1) if directory.steps else None
-    if last and last.motion:
+    if last and last.trajectory:
         controller.plan = last.plan
         controller.applying((last.step.start, last.step.end))
-        plant.reset(last.step.end, last.motion.fields[-1].state, readings=1)
+        plant.reset(last.step.end, last.trajectory.fields[-1].state, readings=1)
         if observer and last.observer:
             observer.adopt(last.observer[1])
-    with _parallel.failing_together():
-        if _parallel.is_root():
-            directory.write_summaries()  # the break may have come between them
+    _parallel.on_root(directory.write_summaries)  # the break may have come between them
     return directory

@@ -27,12 +27,12 @@ class SavedRun(Run, Face[Directory]):
 
     def substeps(self, step: int) -> list[tuple[float, firedrake.Function, firedrake.Function]]:
         """The end time, state and applied control of each of the plant's substeps in a step."""
-        motion = self._core.read(step).motion
-        if motion is None:
+        trajectory = self._core.read(step).trajectory
+        if trajectory is None:
             raise InputError("This is a saved open-loop solve; it has no plant. Use plan(0).")
         return [
             (float(t), plain_function(mesh, x, "state"), plain_function(mesh, u, "control"))
-            for t, (mesh, x, u, *_) in zip(motion.times, motion.fields, strict=True)
+            for t, (mesh, x, u, *_) in zip(trajectory.times, trajectory.fields, strict=True)
         ]
 
 

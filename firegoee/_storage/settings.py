@@ -142,10 +142,12 @@ def upgraded(saved: dict[str, Any], version: int, wanted: dict[str, Any]) -> dic
 
 
 def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    found = []
+    changes = []
     for name in saved | wanted:
         before, now = saved.get(name), wanted.get(name)
         if before != now:
             is_digest = isinstance(before, str) and len(before) == 32 and before.isalnum()
-            found.append(f"the {name} changed" if is_digest else f"{name} was {before}, not {now}")
-    return found
+            changes.append(
+                f"the {name} changed" if is_digest else f"{name} was {before}, not {now}"
+            )
+    return changes

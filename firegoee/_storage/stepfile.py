@@ -12,7 +12,7 @@ from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
 from firegoee._grid.partition import ByInterval
-from firegoee._mpc.integrator import Substeps
+from firegoee._mpc.integrator import StateTrajectory
 from firegoee._observer.filter import FilterState
 from firegoee._records import WholeStep, as_dict, from_dict
 
@@ -24,7 +24,7 @@ _FIELDS = ("state", "control", "control_cells", "adjoint")
 def encode(whole: WholeStep) -> bytes:
     """The file's bytes. Made in memory, so that a full disk cannot strike inside HDF5."""
     buffer = io.BytesIO()
-    step, plan, motion, observer = whole
+    step, plan, trajectory, observer = whole
     with h5py.File(buffer, "w") as file:
         file.attrs["format"] = FORMAT
         file["record"] = json.dumps(as_dict(step))
@@ -44,16 +44,16 @@ def encode(whole: WholeStep) -> bytes:
             if fields.inner is not None:
                 _write(group, inner=fields.inner)
             _write(group, cell_indicators=plan.indicators.cells[i], cell_sizes=plan.sizes.cells[i])
-        if motion is not None:
+        if trajectory is not None:
             group = file.create_group("plant")
-            group.attrs["mesh"] = _write_mesh(file, motion.fields[0].mesh)
+            group.attrs["mesh"] = _write_mesh(file, trajectory.fields[0].mesh)
             _write(
                 group,
-                times=motion.times,
-                costs=motion.costs,
-                states=np.array([fields.state for fields in motion.fields]),
-                controls=np.array([fields.control for fields in motion.fields]),
-                control_cells=motion.fields[0].control_cells,
+                times=trajectory.times,
+                costs=trajectory.costs,
+                states=np.array([fields.state for fields in trajectory.fields]),
+                controls=np.array([fields.control for fields in trajectory.fields]),
+                control_cells=trajectory.fields[0].control_cells,
             )
         if observer is not None:
             group = file.create_group("observer")
@@ -88,9 +88,9 @@ def _write_mesh(file: h5py.File, mesh: Mesh) -> str:
 def decode(data: bytes) -> WholeStep:
     with h5py.File(io.BytesIO(data), "r") as file:
         meshes = {name: _read_mesh(file, group) for name, group in file["meshes"].items()}
-        motion = _read_motion(file["plant"], meshes) if "plant" in file else None
+        trajectory = _read_trajectory(file["plant"], meshes) if "plant" in file else None
         observer = _read_observer(file["observer"], meshes) if "observer" in file else None
-        record, outcome = json.loads(file["record"][()]), motion.outcome if motion else None
+        record, outcome = json.loads(file["record"][()]), trajectory.outcome if trajectory else None
         step = from_dict(record, outcome, observer[0] if observer else None)
         plan = file["plan"]
         times = plan["times"][()]
@@ -105,22 +105,25 @@ def decode(data: bytes) -> WholeStep:
         trusted = bool(is_assessed and plan.attrs["trusted"])
     dofs = np.array(step.dofs)
     return WholeStep(
-        step, Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted), motion, observer
+        step,
+        Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted),
+        trajectory,
+        observer,
     )
 
 
-def _read_motion(group: h5py.Group, meshes: dict[str, Mesh]) -> Substeps:
+def _read_trajectory(group: h5py.Group, meshes: dict[str, Mesh]) -> StateTrajectory:
     names = "times", "costs", "states", "controls", "control_cells"
     times, costs, states, controls, cells = _read(group, names)
     mesh = meshes[group.attrs["mesh"]]
     fields = [Fields(mesh, x, u, cells) for x, u in zip(states, controls, strict=True)]
-    return Substeps(times, costs, fields)
+    return StateTrajectory(times, costs, fields)
 
 
 def _read_observer(group: h5py.Group, meshes: dict[str, Mesh]) -> tuple[Fields, FilterState]:
     time, *arrays = _read(group, FilterState._fields)
-    knowledge = FilterState(float(time), *arrays)
-    return Fields(meshes[group.attrs["mesh"]], knowledge.state, np.zeros(0), np.zeros(0)), knowledge
+    posterior = FilterState(float(time), *arrays)
+    return Fields(meshes[group.attrs["mesh"]], posterior.state, np.zeros(0), np.zeros(0)), posterior
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:
