@@ -174,14 +174,16 @@ def factorised(
     units: np.ndarray | None = None,
     block: int = 1,
     spares: Spares | None = None,
+    is_shared: bool = False,
 ) -> Factor:
     """Pivot only if that proves necessary: it forbids the symmetric ordering, which fills least.
 
     `units` are those of the rows and the columns. A `block` above one says that these come in such
-    groups, with a common sparsity.
+    groups, with a common sparsity. If it `is_shared` by many intervals, only its solves' time
+    counts.
     """
     size = matrix.shape[0]
-    if size > _DENSE and not _fills_heavily(matrix):
+    if (size > _DENSE or is_shared) and not _fills_heavily(matrix):
         with suppress(Singular), np.errstate(all="ignore"):
             spare = spares and spares.get(matrix.pattern)
             lu = spare.pop().refactorised(matrix) if spare else SparseLU(matrix, block)

@@ -120,7 +120,7 @@ class Coefficients:
             terminals |= extract_type(source, firedrake.Constant)
             for function in extract_type(source, firedrake.Function):
                 terminals.update(function.subfunctions)
-        self._comm, self._link = mesh.comm, link(mesh)
+        self._comm, self.link = mesh.comm, link(mesh)
         self._values = {
             terminal: read(terminal).copy()
             for terminal in sorted(terminals, key=lambda t: (is_uniform(t), t.count()))
@@ -143,7 +143,7 @@ class Coefficients:
     def is_current(self) -> bool:
         changed = any(not np.array_equal(self.read(t), old) for t, old in self._values.items())
         changed |= any(lookup.table is not table for lookup, table in self._tables.items())
-        moved = link(self._link.source) is not self._link
+        moved = link(self.link.source) is not self.link
         return not (self._comm.allreduce(changed) or moved)
 
     def has(self, terminal: Any) -> bool:

@@ -185,7 +185,7 @@ class Model:
             self.compiled.determined.add(mesh.fingerprint)
 
     def check_domain(self, mesh: Mesh) -> None:
-        original = link(self.problem.mesh).mesh
+        original = self.data.link.mesh
         if mesh.dimension == original.dimension:
             extents = [
                 np.stack([m.points.min(axis=0), m.points.max(axis=0)]) for m in (mesh, original)

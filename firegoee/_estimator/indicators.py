@@ -1,7 +1,6 @@
 """Error indicators: errors split by interval and by cell."""
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +32,7 @@ class Indicators(NamedTuple):
             cells = [np.zeros((b.copies, len(b.space.mesh.cells))) for b in discretisation.batches]
         pairs = list(zip(meshes, cells, strict=True))
         space = discretisation.per_interval(mesh.parts.sum(rows) for mesh, rows in pairs)
-        pieces = (
-            row[a:b] for m, rows in pairs for row in rows for a, b in pairwise(m.parts.starts)
-        )
+        pieces = (row[span] for mesh, rows in pairs for row in rows for span in mesh.parts.spans)
         by_interval = ByInterval(zip(discretisation.grid.local_intervals, pieces, strict=True))
         return cls(nothing if time is None else time, space, by_interval)
 

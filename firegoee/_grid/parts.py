@@ -1,6 +1,7 @@
 """Sums and maxima over each part of a disjoint mesh."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,9 +25,13 @@ class Parts:
         """Where each part begins in that order, and where the last ends."""
         return np.append(0, np.cumsum(np.bincount(self.index, minlength=self.count)))
 
+    @cached_property
+    def spans(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(self.starts.tolist())]
+
     def split(self) -> list[np.ndarray]:
         """Each part's items."""
-        return np.split(self.order, self.starts[1:-1])
+        return [self.order[span] for span in self.spans]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From a value per part to one per item, or to what broadcasts to that."""

@@ -60,6 +60,8 @@ class Riccati:
         self._matrix: KKTMatrix | None = None
         count, columns = len(discretisation.indices), m + self._carried
         self._inverse, self._costs = np.empty((count, n, n)), np.empty((count, n + m, n + m))
+        self._ahead = np.zeros((count + 1, self._carried, self._carried))  # P
+        self._reduced, self._given = np.empty((count, m, m + columns)), np.zeros(0)
         # -T, with the columns of u first; and how p follows s, and then the gradient in u.
         self._maps, self._feedback = np.zeros((2, count, n + m, columns))
         self._maps[:, range(n, n + m), range(m)] = -1
@@ -108,50 +110,51 @@ class Riccati:
             np.matmul(inverse, rows[:, n:], out=to_primal)
 
     def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
-        if matrix is not self._matrix:
+        """At the same point, it starts from the last interval in which anything has changed."""
+        given, last = np.array([self._padded(free), self._padded(diagonal)]), len(self._scale) - 1
+        if matrix is self._matrix:
+            last = np.flatnonzero((given != self._given).any(axis=(0, 2))).max(initial=-1)
+        else:
             self._matrix = None
             self._eliminate_states(matrix)
-            self._matrix = matrix
+        self._matrix, self._given, self._free = None, given, given[0]
         n, p, s, m = self._states, self._primal, self._carried, self._primal - self._states
-        self._free, self._costs[:] = self._padded(free), self._blocks[:, :p, :p]
-        self._costs[:, range(p), range(p)] += (self._padded(diagonal) + _FLOOR * self._is_control)[
-            :, :p
-        ]
+        due, free = slice(last + 1), self._free[: last + 1, n:p]
+        self._costs[due] = self._blocks[due, :p, :p]
+        self._costs[due, range(p), range(p)] += (given[1] + _FLOOR * self._is_control)[due, :p]
         # The rows of G for u, beside an identity that turns into the inverse of G_uu.
-        self._reduced = np.zeros((len(self._free), m, 2 * m + s))
-        self._reduced[..., m : m + s] = self._blocks[:, n:p, p:] * self._free[:, n:p, None]
-        self._reduced[:, range(m), range(m)] = 1 - self._free[:, n:p]
-        self._reduced[:, range(m), range(m + s, 2 * m + s)] = 1
-        arrays, ahead = (
-            (self._costs, self._maps, self._free[:, n:p], self._reduced, self._feedback),
-            0.0,
-        )
+        self._reduced[due] = 0
+        self._reduced[due, :, m : m + s] = self._blocks[due, n:p, p:] * free[..., None]
+        self._reduced[due, range(m), range(m)] = 1 - free
+        self._reduced[due, range(m), range(m + s, 2 * m + s)] = 1
         with np.errstate(all="ignore"):
-            for costs, to_primal, is_free, rows, feedback in zip(
-                *(a[::-1] for a in arrays), strict=True
-            ):
-                costs[:s, :s] += ahead
-                if not is_free.all():
-                    to_primal = to_primal * np.append(is_free, np.ones(s))
-                whole = to_primal.T.dot(costs.dot(to_primal))
-                rows[:, : m + s] += whole[:m]
-                _, _, gains, failed = dgesv(rows[:, :m], rows[:, m:])
-                if failed:
-                    raise Singular
-                np.matmul(to_primal[:, :m], gains, out=feedback)
-                feedback[:, :s] -= to_primal[:, m:]
-                ahead = whole[m:, m:] - rows[:, m : m + s].T.dot(gains[:, :s])
-                ahead = (ahead + ahead.T) / 2  # round-off in the skew part would grow
+            for i, is_free in reversed(list(enumerate(free.all(axis=1).tolist()))):
+                self._step_back(i, None if is_free else np.append(free[i], np.ones(s)))
         if not np.isfinite(self._feedback[0].sum()):
             raise Singular
+        self._matrix, self._closed = matrix, self._feedback[..., :s].copy()
+
+    def _step_back(self, i: int, free: np.ndarray | None) -> None:
+        costs, rows, feedback, s = (
+            self._costs[i],
+            self._reduced[i],
+            self._feedback[i],
+            self._carried,
+        )
+        to_primal, m = self._maps[i] if free is None else self._maps[i] * free, len(rows)
+        ahead = self._ahead[i + 1]
+        costs[:s, :s] += (ahead + ahead.T) / 2  # round-off in the skew part would grow
+        whole = to_primal.T.dot(costs.dot(to_primal))
+        rows[:, : m + s] += whole[:m]
+        _, _, gains, failed = dgesv(rows[:, :m], rows[:, m:])
+        if failed:
+            raise Singular
+        np.matmul(to_primal[:, :m], gains, out=feedback)
+        feedback[:, :s] -= to_primal[:, m:]
+        np.subtract(whole[m:, m:], rows[:, m : m + s].T.dot(gains[:, :s]), out=self._ahead[i])
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        n, p, s, closed = (
-            self._states,
-            self._primal,
-            self._carried,
-            self._feedback[..., : self._carried],
-        )
+        n, p, s, closed = self._states, self._primal, self._carried, self._closed
         rhs = self._padded(self._unit * rhs) * self._free
         primal = np.zeros((len(rhs), p))
         primal[:, :n] = _times(self._inverse, rhs[:, p:])
@@ -159,13 +162,13 @@ class Riccati:
         for later, earlier, matrix in zip(
             pulls[:0:-1], pulls[-2::-1, :s], closed[:0:-1], strict=True
         ):
-            earlier += later @ matrix
+            earlier += later.dot(matrix)
         gradient = _times(self._maps[..., : p - n].swapaxes(1, 2), pulls) * self._free[:, n:p]
         changes = _times(self._feedback[..., s:], gradient)
         primal += changes
         before = primal.copy()
         for earlier, later, matrix in zip(primal[:-1, :s], primal[1:], closed[1:], strict=True):
-            later += matrix @ earlier
+            later += matrix.dot(earlier)
         changes += primal - before
         adjoints = _times(
             self._inverse.swapaxes(1, 2), (pulls - _times(self._costs, changes))[:, :n]

@@ -185,7 +185,10 @@ def step_factors(blocks: KKTBlocks) -> list[Factor | None]:
     factors: list[Factor | None] = [None] * len(matrices)
     for i, matrix in enumerate(matrices):
         with suppress(Singular):
-            factors[i] = shared.get(blocks.keys[i], partial(factorised, matrix))
+            factors[i] = shared.get(
+                blocks.keys[i],
+                partial(factorised, matrix, is_shared=len(matrices) < len(blocks.keys)),
+            )
     return cycled(factors, len(blocks.keys))
 
 
