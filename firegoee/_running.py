@@ -127,10 +127,8 @@ def save(
 ) -> None:
     """Save the result of `adapt` as a run of one step that has a plan and no plant."""
     _checks.instance(result, Adaptation, "`result`", "the result of adapt")
-    seconds, plan = (
-        _parallel.largest(sum(each.seconds for each in result.history)),
-        core(result).plan,
-    )
+    seconds = _parallel.largest(sum(each.seconds for each in result.history))
+    plan = core(result).plan
     writer = _Writer.create(
         Path(directory), "solve", {"goal": repr(result.estimate.goal)}, overwrite, plots
     )

@@ -251,11 +251,9 @@ def test_a_quadratic_state_is_exact_in_functions_files_and_plots(make, tmp_path)
     size = fg.plots.norms(result).axes[0].patches[0].get_data().values[0]
     assert size**2 == pytest.approx(assemble(bowl(SpatialCoordinate(mesh)) ** 2 * dx))
 
-    reader, probe, points = (
-        vtk.vtkXMLUnstructuredGridReader(),
-        vtk.vtkProbeFilter(),
-        vtk.vtkPoints(),
-    )
+    reader = vtk.vtkXMLUnstructuredGridReader()
+    probe = vtk.vtkProbeFilter()
+    points = vtk.vtkPoints()
     reader.SetFileName(str(tmp_path / "paraview/controller/0000_0001.vtu"))
     place = np.array([0.71, 0.33, 0.18]) * (np.arange(3) < mesh.geometric_dimension)
     points.InsertNextPoint(place)

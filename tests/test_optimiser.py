@@ -30,10 +30,8 @@ class DenseNLP:
         box[0, :n], box[1, :n] = lower, upper
         ones = np.ones(len(y))
         self.variables = nlp.Variables(kinds, *box, ones, ones > 0, 0 * kinds)
-        self.start, self.metric = (
-            np.append(start, np.zeros(len(rows))),
-            ones * (kinds == nlp.CONTROL),
-        )
+        self.start = np.append(start, np.zeros(len(rows)))
+        self.metric = ones * (kinds == nlp.CONTROL)
 
     kkt = property(lambda self: self)
 

@@ -154,10 +154,8 @@ class Loop:
             raise Late
 
     def _solved(self, grid: SpaceTime, previous: Plan | None, is_first: bool) -> Solution:
-        task, discretisation = (
-            self._task,
-            Discretisation(self._model, grid, self._initial, self._applied),
-        )
+        task = self._task
+        discretisation = Discretisation(self._model, grid, self._initial, self._applied)
         solved_from = partial(minimise, task.problem, discretisation, task.options)
         early = (
             self._deadline.early_termination(grid.dofs <= self.coarsest.dofs) if is_first else None

@@ -224,10 +224,8 @@ class _FieldTable:
 def _fields_of(table: Table) -> _FieldTable:
     """A table never changes, so its Functions are read once for each place of their mesh."""
     first = table.values[0]
-    known, twin = (
-        getattr(first, "firegoee_table", None),
-        link(first.function_space().mesh().unique()),
-    )
+    known = getattr(first, "firegoee_table", None)
+    twin = link(first.function_space().mesh().unique())
     if known is None or known.numbers.mesh is not twin.mesh:
         known = first.firegoee_table = _FieldTable(table.values, twin)
     return known

@@ -181,10 +181,8 @@ class FrozenForm:
         kernels = self.compiled.gradient
         if not self.compiled.has_constant_hessian:
             return self._vector(kernels, space, space, t, y)
-        known, key = (
-            self._gradients_at_zero.setdefault(space, {}),
-            self.depends_on_time and t.tobytes(),
-        )
+        known = self._gradients_at_zero.setdefault(space, {})
+        key = self.depends_on_time and t.tobytes()
         if key not in known:
             if len(known) >= _REMEMBERED_TIMES:
                 known.clear()

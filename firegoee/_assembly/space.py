@@ -96,10 +96,8 @@ class Sections:
         _checks.within_limit(self.size, _checks.MAX_INDEX, "An interval's number of unknowns")
         self.x, self.u = slice(0, states), slice(states, states + controls)
         self.adjoint = slice(self.size - adjoints, self.size)
-        self.multipliers, self.multiplier_count = (
-            slice(self.u.stop, self.adjoint.start),
-            multipliers,
-        )
+        self.multipliers = slice(self.u.stop, self.adjoint.start)
+        self.multiplier_count = multipliers
 
 
 class Numbering(Sections):

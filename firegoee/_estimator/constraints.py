@@ -53,11 +53,9 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
     time, cells = _rule_term(densities), np.zeros((batch.copies, len(view.space.mesh.cells)))
     table, in_cells = np.zeros((4, count, *batch.t.shape)), np.zeros((count, *cells.shape))
     for i, touching in enumerate(view.touch_points):
-        constraint, parts, row = (
-            touching.constraint,
-            touching.constraint.parts,
-            ByConstraint(*table[:, i]),
-        )
+        constraint = touching.constraint
+        parts = touching.constraint.parts
+        row = ByConstraint(*table[:, i])
         if not constraint.definition.uses_state:
             continue
         at_end = constraint.excess(batch.t, view.slab.stage(view.y, 0))
@@ -126,11 +124,9 @@ def _recovery(constraint: DiscreteConstraint) -> Recovery:
 
 def _passed(constraint: DiscreteConstraint, excess: np.ndarray) -> np.ndarray:
     """By copy, side and simplex: how far the reconstruction passes the limit, beyond its nodes."""
-    mesh, degree, width = (
-        constraint.space.mesh,
-        constraint.definition.degree,
-        constraint.simplices.shape[1],
-    )
+    mesh = constraint.space.mesh
+    degree = constraint.definition.degree
+    width = constraint.simplices.shape[1]
     values = excess.reshape(len(excess), -1, len(constraint.weights))
     local, samples = values[..., constraint.local], nodes.coordinates(width, _LATTICE * degree)
     between = local @ nodes.basis(samples, degree).T

@@ -23,11 +23,9 @@ class ControlErrors:
 
     def __init__(self, solution: Optimum, secondary: Point, goal_ends: tuple[int, int]) -> None:
         self._discretisation = discretisation = solution.discretisation
-        grid, indices, self._unit = (
-            solution.grid,
-            discretisation.indices,
-            solution.nlp.variables.unit,
-        )
+        grid = solution.grid
+        indices = discretisation.indices
+        self._unit = solution.nlp.variables.unit
         self.values = grid.holds.values(grid.times)
         self._has_rates = discretisation.model.problem.control.has_rates
         may_enrich = grid.scheme.degree and not self._has_rates and (self.values > 1).any()
@@ -102,15 +100,11 @@ class ControlErrors:
 
     def _rate_term(self, densities: Densities) -> np.ndarray:
         """With a rate, the control is a state that implicit Euler steps."""
-        view, batch, before = (
-            densities.view,
-            densities.view.batch,
-            self._discretisation.moves.before,
-        )
-        others, parts = (
-            self._controls(np.maximum(batch.indices - 1, 0)),
-            view.space.control.layout.parts,
-        )
+        view = densities.view
+        batch = densities.view.batch
+        before = self._discretisation.moves.before
+        others = self._controls(np.maximum(batch.indices - 1, 0))
+        parts = view.space.control.layout.parts
         if before and not batch.intervals.start:
             others[0][0], others[1][0] = before, (before[0], 0 * before[1])
         changes = self._differences(view, others)

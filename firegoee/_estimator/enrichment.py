@@ -54,11 +54,9 @@ class _Enrichment:
         residual, parts = -self.gradients[0], self.parts
         slope, direction = np.zeros((2, *residual.shape))
         counts = parts.sum(1.0 * (reach != 0))
-        goes_on, previous, gained = (
-            counts > 0,
-            np.full(counts.shape, np.inf),
-            np.zeros(counts.shape),
-        )
+        goes_on = counts > 0
+        previous = np.full(counts.shape, np.inf)
+        gained = np.zeros(counts.shape)
         for iteration in range(_ITERATIONS):
             product = parts.sum(reach * residual**2)
             goes_on &= (product > 0) & (iteration < counts)
@@ -81,11 +79,9 @@ def enrichment_error(
     densities: Densities, solve: Solve | None, unit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signed error, and the risk where a bound holds for the interval but not for all of it."""
-    view, enrichment, scheme = (
-        densities.view,
-        _Enrichment(densities, solve),
-        densities.view.batch.scheme,
-    )
+    view = densities.view
+    enrichment = _Enrichment(densities, solve)
+    scheme = densities.view.batch.scheme
     u, free, parts = view.y[:, view.slab.u], view.free[:, view.slab.u], enrichment.parts
     best, (lower, upper) = enrichment.best(free * unit**2), view.space.bounds(view.batch.t)
     with np.errstate(divide="ignore"):

@@ -24,10 +24,8 @@ class Indicators(NamedTuple):
         cells: list[np.ndarray] | None = None,
     ) -> "Indicators":
         """From each batch's `cells`. What is left out is zero."""
-        meshes, nothing = (
-            [b.space.mesh for b in discretisation.batches],
-            0.0 * discretisation.indices,
-        )
+        meshes = [b.space.mesh for b in discretisation.batches]
+        nothing = 0.0 * discretisation.indices
         if cells is None:
             cells = [np.zeros((b.copies, len(b.space.mesh.cells))) for b in discretisation.batches]
         pairs = list(zip(meshes, cells, strict=True))

@@ -44,16 +44,12 @@ class Reconstruction:
 
     def __init__(self, densities: Densities) -> None:
         self._view = view = densities.view
-        slab, space, scheme, shape = (
-            view.slab,
-            view.space,
-            view.batch.scheme,
-            view.y[:, view.slab.end].shape,
-        )
-        self.rates, self.reactions = (
-            np.zeros((scheme.stages, 2, *shape)),
-            np.zeros((scheme.stages, *shape)),
-        )
+        slab = view.slab
+        space = view.space
+        scheme = view.batch.scheme
+        shape = view.y[:, view.slab.end].shape
+        self.rates = np.zeros((scheme.stages, 2, *shape))
+        self.reactions = np.zeros((scheme.stages, *shape))
         for stage in reversed(range(scheme.stages)):
             x, v = slab.states(view.y)[stage], slab.states(view.chi)[stage]
             inverse = _Inverse(space, space.tangent(x)) if space.storage else _inverse_mass(space)

@@ -40,10 +40,8 @@ class DualWeightedResiduals:
         numbers: Collection[int],
     ) -> None:
         discretisation, nlp = optimum.discretisation, optimum.nlp
-        functionals, vectors = (
-            (discretisation.lagrangian, goal),
-            (optimum.y, weights.y, nlp.kkt.free),
-        )
+        functionals = (discretisation.lagrangian, goal)
+        vectors = (optimum.y, weights.y, nlp.kkt.free)
         self.views = views = [
             View(*pair, functionals, vectors, numbers) for pair in nlp.lagrangian.matrix
         ]
@@ -78,10 +76,8 @@ class Secondary:
         self.solution, self.goal = solution, goal
         self.optimum = optimum = core(solution)
         self.discretisation, self.y, self.nlp = optimum.discretisation, optimum.y, optimum.nlp
-        self.ends, functional = (
-            self.discretisation.goal_support(goal),
-            self.discretisation.goal(goal),
-        )
+        self.ends = self.discretisation.goal_support(goal)
+        functional = self.discretisation.goal(goal)
         self.taped_goal = TapedFunctional(self.discretisation, functional, self.y)
         self._gradient = self.taped_goal.derivative()
         if not np.isfinite(self.taped_goal.value + self.nlp.variables.norm(self._gradient)):
@@ -89,10 +85,8 @@ class Secondary:
         optimum.sqp.factor_at_point()
         self.free = self.nlp.kkt.free
         self.chi = self.solve(-self._gradient, _TOLERANCE[0] * self.nlp.options.rtol)
-        self.point, numbers = (
-            Point(self.discretisation, self.chi),
-            range(len(self.discretisation.model.constraints)),
-        )
+        self.point = Point(self.discretisation, self.chi)
+        numbers = range(len(self.discretisation.model.constraints))
         self.dwr = DualWeightedResiduals(optimum, self.point, functional, self.ends, numbers)
         self.indicators = self.dwr.indicators
 

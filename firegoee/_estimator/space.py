@@ -27,11 +27,9 @@ from firegoee._sparse import apply, times
 
 def contents(view: View) -> np.ndarray:
     """The content and its derivative along χ, by stage and copy."""
-    states, changes, storage = (
-        view.slab.states(view.y),
-        view.slab.states(view.chi),
-        view.space.storage,
-    )
+    states = view.slab.states(view.y)
+    changes = view.slab.states(view.chi)
+    storage = view.space.storage
     if not storage:
         return np.array([states, changes])
     pairs = zip(states, changes, strict=True)
@@ -152,10 +150,8 @@ def _defects(view: View) -> np.ndarray:
     slab, space, enriched, vectors = view.slab, view.space, view.space.enriched, (view.y, view.chi)
     recover_state, recover_control = recoveries(space)
     fields = np.array([[slab.states(y), slab.adjoints(y)] for y in vectors])
-    pairs, fixed = (
-        zip(recover_state, space.layout.groups, strict=True),
-        space.enriched_dirichlet.fixed,
-    )
+    pairs = zip(recover_state, space.layout.groups, strict=True)
+    fixed = space.enriched_dirichlet.fixed
     recovered = [
         recover(group.rows(fields)).reshape(*fields.shape[:-1], -1) for recover, group in pairs
     ]

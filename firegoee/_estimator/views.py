@@ -110,10 +110,8 @@ class View:
         in_goal = {number for term in terms for number in term.numbers}
         for number in numbers:
             constraint, span = batch.slab.constraints[number]
-            definition, pair = (
-                constraint.definition,
-                (y[:, span], chi[:, span] + y[:, span] * (number in in_goal)),
-            )
+            definition = constraint.definition
+            pair = (y[:, span], chi[:, span] + y[:, span] * (number in in_goal))
             is_spread = (~free[:, span] & (y[:, span] > 0)) | definition.uses_control
             self.touch_points.append(TouchPoints(constraint, *(each * ~is_spread for each in pair)))
             is_whole = not definition.degree or definition.is_broken

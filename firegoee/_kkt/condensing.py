@@ -131,10 +131,8 @@ class SchurComplement:
         steps = intervals, units, self.dynamics.factors, [*self.dynamics.jumps, None]
         for number, (columns, unit, factor, jump) in enumerate(zip(*steps, strict=False), 1):
             response, sections = response.stepped(columns, factor, unit), columns.sections
-            condensed, count = (
-                slice(sections.u.start, sections.adjoint.start),
-                columns.of_control.shape[1],
-            )
+            condensed = slice(sections.u.start, sections.adjoint.start)
+            count = columns.of_control.shape[1]
             end, size = response.coordinates.shape[1], count + sections.multiplier_count
             coordinates, newest = response.coordinates, slice(end - count, end)
             images = columns.of_state @ response.basis

@@ -81,10 +81,8 @@ class LocalSystems:
         return []
 
     def _made(self, numbers: list[int], spares: Spares) -> Iterator[Factor]:
-        slab, places = (
-            self._blocks.slab,
-            [divmod(n, self._blocks.slab.parts.count) for n in numbers],
-        )
+        slab = self._blocks.slab
+        places = [divmod(n, self._blocks.slab.parts.count) for n in numbers]
         copies = {copy: i for i, copy in enumerate(dict.fromkeys(copy for copy, _ in places))}
         runs = [slab.positions[part] + copies[copy] * slab.size for copy, part in places]
         matrices = submatrices(self._regularised(list(copies)).matrix, runs, runs) if runs else ()

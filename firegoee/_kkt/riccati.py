@@ -52,10 +52,8 @@ class Riccati:
                 [np.arange(states), n + np.arange(others), n + m + np.arange(states)]
             )
             self._slots[positions] = index * self._size + slots
-        self._scale, self._is_control = (
-            self._padded(unit * discretisation.free),
-            self._padded(discretisation.positions("u")),
-        )
+        self._scale = self._padded(unit * discretisation.free)
+        self._is_control = self._padded(discretisation.positions("u"))
         self._patterns: list[object] = []
         self._matrix: KKTMatrix | None = None
         count, columns = len(discretisation.indices), m + self._carried
@@ -94,11 +92,9 @@ class Riccati:
 
     def _eliminate_states(self, matrix: KKTMatrix) -> None:
         self._place(matrix)
-        values, n, p = (
-            self._discretisation.partition.concatenated(matrix.values()),
-            self._states,
-            self._primal,
-        )
+        values = self._discretisation.partition.concatenated(matrix.values())
+        n = self._states
+        p = self._primal
         self._blocks.ravel()[self._places] = values.take(self._used) * self._factors
         for rows, inverse, to_primal in zip(
             self._blocks[:, p:], self._inverse, self._maps[:, :n], strict=True
@@ -135,12 +131,10 @@ class Riccati:
         self._matrix, self._closed = matrix, self._feedback[..., :s].copy()
 
     def _step_back(self, i: int, free: np.ndarray | None) -> None:
-        costs, rows, feedback, s = (
-            self._costs[i],
-            self._reduced[i],
-            self._feedback[i],
-            self._carried,
-        )
+        costs = self._costs[i]
+        rows = self._reduced[i]
+        feedback = self._feedback[i]
+        s = self._carried
         to_primal, m = self._maps[i] if free is None else self._maps[i] * free, len(rows)
         ahead = self._ahead[i + 1]
         costs[:s, :s] += (ahead + ahead.T) / 2  # round-off in the skew part would grow

@@ -176,10 +176,8 @@ def step_factors(blocks: KKTBlocks) -> list[Factor | None]:
     """Of each interval's time step, A; None where that is singular."""
     slab, shared = blocks.slab, _shared_steps(blocks.slab.space.model)
     (summation, zeros), states = _step_terms(slab), (run(slab.x),)
-    rows, columns = (
-        (dropped(slab.adjoint.start), *states),
-        (*states, dropped(slab.size - slab.x.stop)),
-    )
+    rows = (dropped(slab.adjoint.start), *states)
+    columns = (*states, dropped(slab.size - slab.x.stop))
     steps = summation([Block(blocks.diagonal, rows, columns), Block(zeros, states, states)])
     matrices = pieces(pinned(steps, slab.free[slab.x]), *[slab.state_parts.split()] * 2)
     factors: list[Factor | None] = [None] * len(matrices)

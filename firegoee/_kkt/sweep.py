@@ -79,10 +79,8 @@ class Sweep:
 
     def solve_diagonal(self, batch: Batch, rhs: np.ndarray) -> np.ndarray:
         """Each of a batch's intervals on its own. The fixed unknowns' rows must be zero."""
-        factors, solution = (
-            iter(self._factors[self._discretisation.batches.index(batch)]),
-            np.empty_like(rhs),
-        )
+        factors = iter(self._factors[self._discretisation.batches.index(batch)])
+        solution = np.empty_like(rhs)
         for source, target in zip(rhs[:, pivot_rows(batch.slab)], solution, strict=True):
             for positions in batch.slab.positions:
                 target[positions] = next(factors).solve(source[positions])

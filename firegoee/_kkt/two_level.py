@@ -54,12 +54,10 @@ class _Cycles(Factor):
         down, up = (sparse.diags_array(1 / unit) @ functions for unit in units)
         self._coarse = factorised(Compressed.of(down.T.tocsr() @ (matrix @ up)), block=block)
         self._smoother = SparseLU(Compressed.of(matrix), block, "ilu")
-        self._functions, self._restriction, self._units, self.count = (
-            functions,
-            functions.T,
-            units,
-            1,
-        )
+        self._functions = functions
+        self._restriction = functions.T
+        self._units = units
+        self.count = 1
 
     def improve(self, solution: np.ndarray, rhs: np.ndarray, is_zero: bool = False) -> np.ndarray:
         product = partial(on_arrays, self._smoother.operator.mult)

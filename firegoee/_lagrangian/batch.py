@@ -34,12 +34,10 @@ class Batch:
     """
 
     def __init__(self, slab: Slab, intervals: range, times: np.ndarray, start: int) -> None:
-        self.slab, self.space, self.scheme, self.intervals = (
-            slab,
-            slab.space,
-            slab.scheme,
-            intervals,
-        )
+        self.slab = slab
+        self.space = slab.space
+        self.scheme = slab.scheme
+        self.intervals = intervals
         self.indices = np.array(intervals).reshape(-1, slab.space.mesh.parts.count)
         self.copies = len(self.indices)
         self.span = slice(start, start + self.copies * slab.size)

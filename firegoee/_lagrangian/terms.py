@@ -108,10 +108,8 @@ class PathConstraints(Term):
         point = slab.stage(rows, 0)
         for constraint, span in map(slab.constraints.__getitem__, self.numbers):
             stack = constraint.hessian(batch.t, point, rows[:, span])
-            stack, count = (
-                stack.scaled(constraint.space.parts.spread(batch.k)),
-                len(constraint.weights),
-            )
+            stack = stack.scaled(constraint.space.parts.spread(batch.k))
+            count = len(constraint.weights)
             primal = *slab.placement(0)[:2], dropped(count)
             blocks.append(Block(stack, primal, primal))
             for side, (sign,) in enumerate(constraint.compiled.signs):

@@ -74,10 +74,8 @@ class Integrator:
                 when = batch.t[is_off][0]
                 raise SolverError(f"The plant's state or cost is NaN or infinite at t = {when:g}.")
             costs.append(np.ravel(cost))
-            states, controls = (
-                space.layout.rows(y[:, slab.end].copy()),
-                space.control.rows(y[:, slab.u].copy()),
-            )
+            states = space.layout.rows(y[:, slab.end].copy())
+            controls = space.control.rows(y[:, slab.u].copy())
             fields += [
                 Fields(mesh, *pair, space.control.simplices)
                 for pair in zip(states, controls, strict=True)

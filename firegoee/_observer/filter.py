@@ -172,10 +172,8 @@ class Filter:
     ) -> np.ndarray:
         """Changes of the state, through the dynamics linearised along a trajectory."""
         count = min(len(trajectory.times), _TANGENT_STEPS)
-        stepper, chosen = (
-            self._tangent.stepper(model),
-            np.arange(1, count + 1) * len(trajectory.times) // count - 1,
-        )
+        stepper = self._tangent.stepper(model)
+        chosen = np.arange(1, count + 1) * len(trajectory.times) // count - 1
         fields, nodes = [trajectory.fields[i] for i in chosen], stepper.slab.space.control.nodes
         states = self._layout.vector(np.array([start, *(each.state for each in fields)]))
         controls = np.array([each.control[nodes].ravel() for each in fields])
@@ -202,11 +200,9 @@ class Filter:
             slopes = self.observation.slopes(model, state, columns[:size]) + direct @ columns[size:]
             return slopes[taken] / noise[:, None]
 
-        innovation, root, trend = (
-            (readings - expected)[taken] / noise,
-            known.root,
-            known.trend.copy(),
-        )
+        innovation = (readings - expected)[taken] / noise
+        root = known.root
+        trend = known.trend.copy()
         # A parameter may have changed a while before it shows, and the state has that to catch up.
         backlog = _BACKLOG * self._padded(change[:size])
         change = np.hstack([change + backlog, backlog])

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-DUAL_REGULARISATION = (
-    1e-11  # keeps the KKT matrix regular where active constraints repeat each other
-)
+# It keeps the KKT matrix regular where active constraints repeat each other.
+DUAL_REGULARISATION = 1e-11
 
 # The kinds of variables. A state is a primal one without bounds, which the equalities determine.
 STATE, CONTROL, EQUALITY, INEQUALITY = range(4)

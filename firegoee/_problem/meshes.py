@@ -111,10 +111,8 @@ def check_tags(
 def check_region(mesh: firedrake.MeshGeometry, kind: str, markers: Markers, user: str) -> None:
     """A measure must select something with each of its tags."""
     tags_on(mesh, kind, markers, user)
-    tagged, measure = (
-        tagged_points(mesh, kind),
-        {"cell": "dx", "exterior_facet": "ds"}.get(kind, "dS"),
-    )
+    tagged = tagged_points(mesh, kind)
+    measure = {"cell": "dx", "exterior_facet": "ds"}.get(kind, "dS")
     outer = _stratum(mesh, "exterior_facets", 1)
     for tag in markers or [None]:
         points = np.arange(*mesh.topology_dm.getHeightStratum(kind != "cell"))

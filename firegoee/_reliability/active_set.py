@@ -98,11 +98,9 @@ def _with_reply(subject: Subject, shift: np.ndarray) -> tuple[np.ndarray, float]
 
 def _of_bounds(subject: Subject) -> _Margins | None:
     """The active ones up to the goal's end. The state and the adjoint reach past later ones."""
-    secondary, discretisation, sqp = (
-        subject.secondary,
-        subject.discretisation,
-        subject.secondary.optimum.sqp,
-    )
+    secondary = subject.secondary
+    discretisation = subject.discretisation
+    sqp = subject.secondary.optimum.sqp
     variables, box, gathered = sqp.variables, sqp.box, discretisation.partition.concatenated
     is_fixed = (~secondary.free & discretisation.spread(subject.is_early))[box.positions]
     is_active = is_fixed & (box.lower < box.upper) & box.is_control
@@ -128,10 +126,8 @@ def _of_bounds(subject: Subject) -> _Margins | None:
     if not total:
         return None
     # The state's reply resists a release of all these bounds, but hardly one of a few.
-    (weights, curvature), direct = (
-        _with_reply(subject, shift),
-        variables.dot(shift[active] ** 2, costs),
-    )
+    weights, curvature = _with_reply(subject, shift)
+    direct = variables.dot(shift[active] ** 2, costs)
     costs = costs * (max(curvature / direct, 1) ** 0.5 if direct else 1)
     columns = np.abs(sqp.point.gradient[active]), sensitivities, effects / total, costs, ranges
     return _Margins(_OF_BOUNDS, weights, *map(gathered, columns))
@@ -161,11 +157,9 @@ def _of_multipliers(subject: Subject) -> _Margins | None:
 
 def _of_slacks(subject: Subject, number: int) -> _Margins | None:
     """A state constraint's nearest approach on each interval where it is inactive."""
-    secondary, discretisation, nlp = (
-        subject.secondary,
-        subject.discretisation,
-        subject.secondary.nlp,
-    )
+    secondary = subject.secondary
+    discretisation = subject.discretisation
+    nlp = subject.secondary.nlp
     gradient, rows, nearest = secondary.optimum.sqp.point.gradient, [], []
     for batch in discretisation.batches:
         constraint, span = batch.slab.constraints[number]
@@ -178,10 +172,8 @@ def _of_slacks(subject: Subject, number: int) -> _Margins | None:
         is_nearest = slacks == parts.spread(nearest[-1])
         order = np.where(is_nearest, -np.arange(constraint.size), -constraint.size)
         rows.append((order == parts.spread(parts.max(order))) / weights)  # the first of equals
-    slacks, size = (
-        discretisation.per_interval(nearest),
-        subject.dwr.by_constraint.distance[number].max(),
-    )
+    slacks = discretisation.per_interval(nearest)
+    size = subject.dwr.by_constraint.distance[number].max()
     if not (size and np.isfinite(slacks.min())):
         return None
     shares = np.diff(discretisation.grid.times) * np.exp((slacks.min() - slacks) / (_NEAR * size))

@@ -49,10 +49,8 @@ def assess(
     totals: dict[str, float] = {}
     for cause, risk in risks:
         totals[cause] = totals.get(cause, 0.0) + risk.size(*directions)
-    size, is_exact = (
-        secondary.nlp.variables.size,
-        samples is None and not active_set.MARGINS & set(totals),
-    )
+    size = secondary.nlp.variables.size
+    is_exact = samples is None and not active_set.MARGINS & set(totals)
     return Assessment(
         estimate,
         estimate.value + sum(getattr(each, name).sum() for each in signed for name in directions),

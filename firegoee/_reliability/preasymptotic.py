@@ -28,12 +28,10 @@ def coarse_mesh(subject: Subject) -> Iterator[Risk]:
 
 def _hierarchical(view: View, residuals: np.ndarray, recovered: np.ndarray) -> np.ndarray:
     """Each enriched function solves its own optimality system, with entries from the vertices."""
-    slab, space, parts, enriched = (
-        view.slab,
-        view.space,
-        diagonals(view.blocks),
-        view.space.enriched,
-    )
+    slab = view.slab
+    space = view.space
+    parts = diagonals(view.blocks)
+    enriched = view.space.enriched
     reach = np.zeros_like(view.y)
     reach[:, slab.u] = view.free[:, slab.u] / np.where(
         parts.control_cost > 0, parts.control_cost, np.inf
@@ -80,11 +78,9 @@ def damped_waves(subject: Subject) -> Iterator[Risk]:
     adjoint backwards. The share of either that is lost in this way is the goal's share at risk.
     """
     if "time" in subject.directions:
-        discretisation, dwr, (first, last) = (
-            subject.discretisation,
-            subject.dwr,
-            subject.secondary.ends,
-        )
+        discretisation = subject.discretisation
+        dwr = subject.dwr
+        first, last = subject.secondary.ends
         table = discretisation.map(_sizes, dwr.views, [each.jumps[1] for each in dwr.time])
         sizes, lost = discretisation.per_interval(table)
         shares = lost / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
@@ -105,11 +101,9 @@ def _sizes(view: View, jumps: np.ndarray) -> np.ndarray:
     stored = space.layout.parts.sum(fields[:, None] * blocks.tangent.dot(fields))
     images = blocks.diagonal.dot(pair)[..., slab.adjoint]
     dynamics = slab.state_parts.sum(pair[:, None, ..., slab.x] * images) - stored
-    size, jump, crossed = (
-        abs(stored[0, 0]),
-        abs(stored[1, 1]),
-        abs(dynamics[0, 1]) + abs(dynamics[1, 0]),
-    )
+    size = abs(stored[0, 0])
+    jump = abs(stored[1, 1])
+    crossed = abs(dynamics[0, 1]) + abs(dynamics[1, 0])
     with np.errstate(all="ignore"):
         skew = np.minimum(abs(dynamics[0, 1] - dynamics[1, 0]) / crossed / _SKEW, 1)
         lost = (skew * _oscillation(stored, dynamics) * jump / (size + jump)) ** 2 * jump**0.5
@@ -122,10 +116,8 @@ def _oscillation(stored: np.ndarray, dynamics: np.ndarray) -> np.ndarray:
     """Zero if both modes of the pencil just decay, as under nonlinear diffusion."""
     (a, b), (c, d) = stored
     (p, q), (r, s) = dynamics
-    mean, product = (
-        (a * s + d * p - b * r - c * q) / 2 / (a * d - b * c),
-        (p * s - q * r) / (a * d - b * c),
-    )
+    mean = (a * s + d * p - b * r - c * q) / 2 / (a * d - b * c)
+    product = (p * s - q * r) / (a * d - b * c)
     share = np.sqrt(np.maximum(1 - mean**2 / product, 0))  # of the rates that is imaginary
     return np.where(
         (mean > 0) & (product > 0) & np.isfinite(share), np.minimum(share / _SKEW, 1), 1

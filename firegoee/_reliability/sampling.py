@@ -70,10 +70,8 @@ class Sampler:
         varies = ranges > _CONSTANT * np.abs(samples).max(axis=(0, 2))[:, None]
         if not varies.any():
             return None
-        scale, times = (
-            varies / np.where(varies, ranges, 1),
-            (np.array(numbers) + _OFFSET) * self._spacing,
-        )
+        scale = varies / np.where(varies, ranges, 1)
+        times = (np.array(numbers) + _OFFSET) * self._spacing
         values = (scale * samples).reshape(len(times), -1)
         return Samples(times, values, lambda t: (scale * self.at(np.array([t]))).ravel())
 

@@ -114,10 +114,8 @@ def is_nearly_singular(blocks: KKTBlocks) -> np.ndarray:
 
 def kinks_of(model: Model, *names: str) -> str:
     """A sentence on the kinks of the named forms, or of all, if they have any."""
-    symbols, pairs = (
-        model.problem.symbols,
-        zip(model.problem.constraints, model.constraints, strict=True),
-    )
+    symbols = model.problem.symbols
+    pairs = zip(model.problem.constraints, model.constraints, strict=True)
     forms = {each.name: form for each, form in pairs} | {**model.terms, "storage": model.storage}
     descriptions = [
         f"{kink} in `{name}`"

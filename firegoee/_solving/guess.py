@@ -155,10 +155,8 @@ def _simulate(discretisation: Discretisation, y: np.ndarray, before: Any) -> Any
         stepper, layout = Stepper(model, mesh, grid.scheme), model.layout(mesh)
         while pending:
             if before is None:
-                state, inflow = (
-                    y[pending[0][1]][: layout.size],
-                    discretisation.initial.tested(layout)[0],
-                )
+                state = y[pending[0][1]][: layout.size]
+                inflow = discretisation.initial.tested(layout)[0]
             else:
                 source = model.space(before[0])
                 state = layout.interpolated(source.layout.rows(before[1]), source.mesh)
@@ -169,10 +167,8 @@ def _simulate(discretisation: Discretisation, y: np.ndarray, before: Any) -> Any
             with suppress(SolverError), np.errstate(all="ignore"):
                 for _, rows in stepper.states(grid.times[pending[0][0] :], state, inputs, inflow):
                     for row in rows:
-                        y[pending.popleft()[1]], before = (
-                            row[stepper.slab.x],
-                            (mesh, row[stepper.slab.end]),
-                        )
+                        y[pending.popleft()[1]] = row[stepper.slab.x]
+                        before = (mesh, row[stepper.slab.end])
             if pending:
                 before = mesh, y[pending.popleft()[1]][: layout.size]
     return before

@@ -36,10 +36,8 @@ class OptimalControlNLP:
         self.kkt = TapeKKTSolver(self.lagrangian, self.variables, self.scaling, options)
 
     def _variables(self) -> Variables:
-        discretisation, constraints = (
-            self.discretisation,
-            self.discretisation.model.problem.constraints,
-        )
+        discretisation = self.discretisation
+        constraints = self.discretisation.model.problem.constraints
         kinds = np.full(discretisation.size, nlp.EQUALITY, dtype=np.int8)
         group = np.full(discretisation.size, len(constraints), dtype=np.int32)  # the rates' is last
         for batch in discretisation.batches:
