@@ -1,4 +1,7 @@
-"""Which intervals or cells to refine. A strategy maps indicators' sizes to a boolean mask."""
+"""Dörfler's marking (SIAM J. Numer. Anal. 33, 1996) and maximum marking, as the paper uses them.
+
+A strategy maps indicators' sizes to a boolean mask of the intervals or cells to refine.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The default rule: refine time and space at once, as far as the errors are predicted to need.
+"""Greedy refinement of time and space at once, for errors of O(k^p) and O(h^q). It is our default.
 
 Every possible split is ranked by the error that it saves per unknown that it adds. The next grid
 takes the best of them, until it should be accurate enough or has grown as far as can be foreseen.

@@ -1,7 +1,8 @@
 """What a constraint on the state does between the nodes and between the time points.
 
 The constrained quantity is reconstructed one degree higher. Where that overshoots the limit next to
-an active node, the error is the overshoot times the goal's sensitivity to the limit.
+an active node, the error is the overshoot times the goal's sensitivity to the limit. The paper
+has no constraints, so this is derived here.
 """
 
 from typing import NamedTuple
@@ -94,7 +95,7 @@ def _rule_term(densities: Densities) -> np.ndarray:
 
 def _path(view: View, constraint: DiscreteConstraint, jumps: np.ndarray) -> np.ndarray:
     """The left-hand sides along the reconstructed state."""
-    shares = view.batch.scheme.defect(_FRACTIONS)
+    shares = view.batch.scheme.radau_polynomial(_FRACTIONS)
     return np.array(
         [
             constraint.excess(view.batch.time_at(s), view.slab.at(view.y, s) - share * jumps[0])

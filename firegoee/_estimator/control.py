@@ -1,7 +1,7 @@
-"""The residuals ρ^u and ρ^q in time: the error of a control that is constant on each interval.
+"""½ [ρ^u(w_q) + ρ^q(w_u)] in time: the error of a control that is constant on each interval.
 
-It is measured against the best control that the holds allow. A control that cannot change within an
-interval adds no error, and one that spans j holds adds what j values would gain.
+It is measured against the best control that the holds (move blocking) allow. A control that cannot
+change within an interval adds no error, and one that spans j holds adds what j values would gain.
 """
 
 from collections.abc import Callable

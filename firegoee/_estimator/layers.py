@@ -4,6 +4,7 @@ Under cheap control, state and adjoint settle within a time 1/μ. On an interval
 implicit Euler's reconstruction misses most of the error, and refinement would never find the layer.
 The factor (1 + r²) / (r (1 + r)), with r = 2 / (√(s² + 4) + s), makes the estimate exact for one
 mode without diffusion. It tends to one as s vanishes, so the estimator's limit is unchanged.
+The factor is derived here, and is not in the paper.
 """
 
 import numpy as np

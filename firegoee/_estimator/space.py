@@ -1,4 +1,4 @@
-"""The space error, by the paper's representation formula for I(x_k, u_k) - I(x_kh, u_kh):
+"""The paper's dual-weighted residuals in space, for I(x_k, u_k) - I(x_kh, u_kh):
 
     ½ [ρ^λ(w_v) + ρ^u(w_q) + ρ^x(w_z) + ρ^z(w_x) + ρ^q(w_u) + ρ^v(w_λ)]
 
@@ -120,7 +120,7 @@ def cell_indicators(
     view: View, residuals: np.ndarray, time: TimeError, moves: np.ndarray
 ) -> np.ndarray:
     """Each cell's signed part of the space error. `moves` marks intervals with holds or rates."""
-    space, defects, moves = view.space, _defects(view)[::-1], moves[view.batch.indices]
+    space, defects, moves = view.space, _interpolation_errors(view)[::-1], moves[view.batch.indices]
     terms = np.einsum("rscn,rscn->cn", residuals, defects) / 2
     if moves.any() and space.control.enriched.size:
         products = (_of_moves(space, time.on_control) * defects[:, 0, :, space.enriched.u]).sum(
@@ -145,7 +145,7 @@ def _of_moves(space: ModelSpace, forms: np.ndarray) -> np.ndarray:
     return -np.moveaxis(tested, 0, 2).reshape(*forms.shape[:2], -1)
 
 
-def _defects(view: View) -> np.ndarray:
+def _interpolation_errors(view: View) -> np.ndarray:
     """The weights: the interpolation errors of the solution and of χ, by stage and copy."""
     slab, space, enriched, vectors = view.slab, view.space, view.space.enriched, (view.y, view.chi)
     recover_state, recover_control = recoveries(space)

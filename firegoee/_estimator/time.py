@@ -1,4 +1,4 @@
-"""The time error, by the paper's representation formula for I(x, u) - I(x_k, u_k):
+"""The paper's dual-weighted residuals in time, for I(x, u) - I(x_k, u_k):
 
     ½ [ρ^λ(w_v) + ρ^u(w_q) + ρ^x(w_z) + ρ^z(w_x) + ρ^q(w_u) + ρ^v(w_λ)]
 
@@ -46,12 +46,13 @@ def _residual_terms(densities: Densities, reconstruction: Reconstruction) -> np.
     points, on_state = scheme.gauss_points, densities.sampled[..., space.x]
     if space.storage:
         on_state = np.array(list(map(reconstruction.on_state, points)))
-    primal = by_stage(scheme.gauss_weights * scheme.defect(points), on_state)
-    dual = by_stage(
-        scheme.gauss_weights * scheme.defect(1 - points), densities.sampled[..., space.adjoint]
+    state_rows = by_stage(scheme.gauss_weights * scheme.radau_polynomial(points), on_state)
+    adjoint_rows = by_stage(
+        scheme.gauss_weights * scheme.radau_polynomial(1 - points),
+        densities.sampled[..., space.adjoint],
     )
     jumps = reconstruction.jumps[::-1]
-    terms = dual * jumps[..., space.adjoint] - primal * jumps[..., space.x]
+    terms = adjoint_rows * jumps[..., space.adjoint] - state_rows * jumps[..., space.x]
     return space.layout.parts.sum(terms.sum(axis=0)) / 2
 
 

@@ -1,4 +1,4 @@
-"""The time scheme, as a table. This is the one place that knows it."""
+"""The time scheme as a table: dG(r) with right Radau quadrature, which is Radau IIA."""
 
 from functools import cache
 from typing import Any
@@ -22,7 +22,7 @@ class Scheme:
 
     def __init__(self, degree: int) -> None:
         self.degree, self.stages = degree, degree + 1
-        self.order = degree + 1  # of a goal's error; a control that is constant limits it to two
+        self.order = min(degree + 1, 2)  # of a goal's error, which a constant control limits
         self.nodes = np.array(_RADAU_POINTS[degree])
         self._coefficients = np.linalg.inv(np.vander(self.nodes, increasing=True))
         shapes = list(map(Polynomial, self._coefficients.T))
@@ -39,7 +39,7 @@ class Scheme:
         """Each stage's share in the value at these times."""
         return np.power.outer(fractions, np.arange(self.stages)) @ self._coefficients
 
-    def defect(self, fractions: np.ndarray) -> np.ndarray:
+    def radau_polynomial(self, fractions: np.ndarray) -> np.ndarray:
         """The shape of the state's error: one at the start, and zero at the nodes."""
         return (1 - fractions[:, None] / self.nodes).prod(axis=1)
 
