@@ -183,9 +183,9 @@ def factorised(
     counts.
     """
     size = matrix.shape[0]
-    if (size > _DENSE or is_shared) and not _fills_heavily(matrix):
+    spare = spares and spares.get(matrix.pattern)
+    if spare or ((size > _DENSE or is_shared) and not _fills_heavily(matrix)):
         with suppress(Singular), np.errstate(all="ignore"):
-            spare = spares and spares.get(matrix.pattern)
             lu = spare.pop().refactorised(matrix) if spare else SparseLU(matrix, block)
             scale, probe = (
                 (1.0, _probe(size)) if units is None else (units[0], units[1] * _probe(size))

@@ -1,5 +1,6 @@
 """Stacks of sparse matrices: one pattern, and a row of values for each matrix."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 _LONG = 4000  # entries of a vector, from which transposing several costs more than a call for each
-_REMEMBERED_SUMS = 4  # a Lagrangian's, a goal's, and those of a start at which blocks were zero
+_REMEMBERED_SUMS = 5  # a Lagrangian's two, a goal's, and those of a start at which blocks were zero
 
 Placement = tuple[range, ...]  # where consecutive rows or columns go; negative ones are dropped
 
@@ -16,7 +17,7 @@ Placement = tuple[range, ...]  # where consecutive rows or columns go; negative 
 def apply(matrix: sparse.sparray, vectors: np.ndarray) -> np.ndarray:
     """The product with each vector along the last axis."""
     leading = vectors.shape[:-1]
-    rows = vectors.reshape(np.prod(leading, dtype=int), vectors.shape[-1])
+    rows = vectors.reshape(math.prod(leading), vectors.shape[-1])
     if len(rows) == 1:
         return (matrix @ rows[0]).reshape(*leading, -1)
     if rows.shape[1] < _LONG:
@@ -117,7 +118,7 @@ class Stack:
 
 def times(factors: np.ndarray | float, values: Any) -> np.ndarray:
     """Their product, which is zero where the factor is, even if the value is NaN there."""
-    if np.all(factors):
+    if np.count_nonzero(factors) == np.size(factors):
         return factors * values
     return factors * np.where(factors, values, 0.0)
 

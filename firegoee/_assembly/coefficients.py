@@ -131,6 +131,7 @@ class Coefficients:
                 "Give finite values."
             )
         self._fields = {t: Piecewise.from_function(t) for t in self._values if not is_uniform(t)}
+        self._uniform = {id(t): v for t, v in self._values.items() if t not in self._fields}
         self._rows = {
             lookup: _fields_of(table)
             for lookup, table in self._tables.items()
@@ -163,6 +164,8 @@ class Coefficients:
 
     def on(self, patch: Patch, terminal: Any, t: np.ndarray | None = None) -> np.ndarray:
         """What a kernel needs of `terminal`. `t` has a time for each copy and part."""
+        if (value := self._uniform.get(id(terminal))) is not None:  # hashing UFL is slow
+            return value
         if is_temporal(terminal):
             assert t is not None
             parts = patch.mesh.parts.index[patch.cells]

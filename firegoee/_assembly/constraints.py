@@ -4,6 +4,7 @@ A quantity is tested with a multiplier, which takes the adjoint's place in the k
 a quadrature rule on those nodes makes that a pointwise product.
 """
 
+from collections.abc import Hashable
 from functools import cached_property
 from math import factorial
 
@@ -100,7 +101,8 @@ class DiscreteConstraint:
             layout = Layout(mesh, [(definition.degree, [0], numbers, used)])
         self.space = Space(space.layout, space.control, layout)
         self.size = len(compiled.signs) * len(self.weights)
-        self._steady: np.ndarray | None = None
+        self._are_steady = not any(side.depends_on_time for side in compiled.sides)
+        self._last: tuple[Hashable, np.ndarray] | None = None  # times, and the limits at them
 
     @cached_property
     def all_weights(self) -> np.ndarray:
@@ -122,8 +124,9 @@ class DiscreteConstraint:
 
     def limits(self, t: np.ndarray) -> np.ndarray:
         """By copy, side and node. Without a dependence on time there is one copy."""
-        if self._steady is not None:
-            return self._steady
+        key = self._are_steady or (t.shape, t.tobytes())
+        if self._last and self._last[0] == key:
+            return self._last[1]
         sides = (self._at_nodes(side, t) for side in self.compiled.sides)
         limits = np.stack(np.broadcast_arrays(*sides), axis=1)
         if (is_off := ~np.isfinite(limits).all(axis=1) | (limits[:, 0] > limits[:, -1])).any():
@@ -132,8 +135,7 @@ class DiscreteConstraint:
                 f"The limits of `{self.definition.name}` at t = {when:g} must be finite, and the "
                 "lower not above the upper."
             )
-        if not any(side.depends_on_time for side in self.compiled.sides):
-            self._steady = limits
+        self._last = key, limits
         return limits
 
     def _at_nodes(self, expression: NodalExpression, t: np.ndarray) -> np.ndarray:

@@ -97,6 +97,7 @@ class Sections:
         self.x, self.u = slice(0, states), slice(states, states + controls)
         self.adjoint = slice(self.size - adjoints, self.size)
         self.multipliers = slice(self.u.stop, self.adjoint.start)
+        self.condensed = slice(states, self.adjoint.start)  # what condensing leaves
         self.multiplier_count = multipliers
 
 

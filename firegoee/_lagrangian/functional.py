@@ -19,8 +19,10 @@ import numpy as np
 from firegoee._assembly.model import Model
 from firegoee._caching import Shared, per_owner
 from firegoee._lagrangian.batch import Batch
-from firegoee._lagrangian.terms import Term
-from firegoee._sparse import Stack
+from firegoee._lagrangian.terms import Blocks, Term
+from firegoee._sparse import Block, Stack
+
+_SMALL = 30_000  # unknowns of a batch
 
 
 class KKTBlocks:
@@ -44,6 +46,12 @@ class KKTBlocks:
         ]
         self._states = batch.rows(y)[:, batch.slab.end] if batch.space.storage else np.zeros(0)
 
+    def add_product(self, batch: Batch, vector: np.ndarray, total: np.ndarray) -> None:
+        batch.rows(total)[:] += self.diagonal.dot(batch.rows(vector))
+        for each, stack in zip(batch.transitions, self.off_diagonal, strict=True):
+            each.target(total)[:] += stack.dot(each.source(vector))
+            each.source(total)[:] += stack.dot(each.target(vector), transposed=True)
+
     @cached_property
     def tangent(self) -> Stack:
         """The derivative of the tested content at the right ends."""
@@ -62,10 +70,7 @@ class KKTMatrix:
     def dot(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros_like(vector)
         for batch, blocks in self:
-            batch.rows(result)[:] += blocks.diagonal.dot(batch.rows(vector))
-            for each, stack in zip(batch.transitions, blocks.off_diagonal, strict=True):
-                each.target(result)[:] += stack.dot(each.source(vector))
-                each.source(result)[:] += stack.dot(each.target(vector), transposed=True)
+            blocks.add_product(batch, vector, result)
         return result
 
     def positions(
@@ -94,6 +99,27 @@ class KKTMatrix:
         return np.concatenate(pieces)
 
 
+class _Summed(Term):
+    """A batch's quadratic terms as one matrix, and their gradient at zero."""
+
+    def __init__(self, batch: Batch, terms: Sequence[Term], blocks: KKTBlocks, size: int) -> None:
+        zero, gradient = np.zeros((2, size))
+        for term in terms:
+            term.add_gradient(batch, zero, gradient)
+        self._blocks, self._offset = blocks, batch.rows(gradient).copy()
+
+    def add_gradient(self, batch: Batch, y: np.ndarray, gradient: np.ndarray) -> None:
+        batch.rows(gradient)[:] += self._offset
+        self._blocks.add_product(batch, y, gradient)
+
+    def hessian(self, batch: Batch, y: np.ndarray) -> Blocks:
+        def whole(stack: Stack) -> list[Block]:
+            height, width = stack.pattern.shape
+            return [Block(stack, (range(height),), (range(width),))]
+
+        return Blocks(whole(self._blocks.diagonal), list(map(whole, self._blocks.off_diagonal)))
+
+
 @per_owner
 def _constant_blocks(model: Model) -> Shared[KKTBlocks]:
     return Shared()
@@ -110,9 +136,18 @@ class Functional:
     ) -> None:
         self.batches, self.terms, self._keys = batches, terms, keys
         self.has_constant_hessian = keys is not None
+        self._evaluated = dict.fromkeys(batches, terms)
+
+    def sum_quadratic_terms(self, batch: Batch, y: np.ndarray) -> None:
+        """That pays before many evaluations, on a batch so small that each call's time counts."""
+        if self._evaluated[batch] is self.terms and batch.copies * batch.slab.size <= _SMALL:
+            quadratic = [term for term in self.terms if term.is_quadratic(batch)]
+            others = [term for term in self.terms if term not in quadratic]
+            blocks = KKTBlocks(batch, quadratic, y, []) if others else self.blocks(batch, y)
+            self._evaluated[batch] = [_Summed(batch, quadratic, blocks, len(y)), *others]
 
     def add_gradient(self, batch: Batch, y: np.ndarray, gradient: np.ndarray) -> None:
-        for term in self.terms:
+        for term in self._evaluated[batch]:
             term.add_gradient(batch, y, gradient)
 
     def objective(self, batch: Batch, y: np.ndarray) -> float:
@@ -121,7 +156,7 @@ class Functional:
 
     def blocks(self, batch: Batch, y: np.ndarray) -> KKTBlocks:
         if self._keys is None:
-            return KKTBlocks(batch, self.terms, y, [object() for _ in batch.intervals])
+            return KKTBlocks(batch, self._evaluated[batch], y, [object() for _ in batch.intervals])
         start, stop = batch.intervals.start, batch.intervals.stop
         key = (
             batch.slab,

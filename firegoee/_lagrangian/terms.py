@@ -21,6 +21,9 @@ class Blocks(NamedTuple):
 class Term:
     """A sum over batches. Vectors have the unknowns of all, since a transition leaves its batch."""
 
+    def is_quadratic(self, batch: Batch) -> bool:
+        return True
+
     def objective(self, batch: Batch, y: np.ndarray) -> np.ndarray | float:
         """Its value without what is linear in the adjoint or a multiplier."""
         return 0.0
@@ -50,6 +53,9 @@ class Integral(Term):
         self.form, self.running, self._instant = form, running, instant
         self._is_objective = is_objective
         self._samples: dict[Batch, list[Sample]] = {}
+
+    def is_quadratic(self, batch: Batch) -> bool:
+        return self.form.compiled.is_quadratic
 
     def samples(self, batch: Batch) -> list[Sample]:
         if batch not in self._samples:
@@ -93,6 +99,9 @@ class PathConstraints(Term):
 
     def __init__(self, numbers: Sequence[int]) -> None:
         self.numbers = numbers
+
+    def is_quadratic(self, batch: Batch) -> bool:
+        return all(batch.space.constraints[i].form.compiled.is_quadratic for i in self.numbers)
 
     def add_gradient(self, batch: Batch, y: np.ndarray, gradient: np.ndarray) -> None:
         slab, rows, total = batch.slab, batch.rows(y), batch.rows(gradient)

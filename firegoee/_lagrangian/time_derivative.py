@@ -28,6 +28,9 @@ class TimeDerivative(Term):
     def __init__(self, inflow: Inflow | None) -> None:
         self.inflow = inflow
 
+    def is_quadratic(self, batch: Batch) -> bool:
+        return not batch.space.storage
+
     def add_gradient(self, batch: Batch, y: np.ndarray, gradient: np.ndarray) -> None:
         slab, space, rows, total = batch.slab, batch.space, batch.rows(y), batch.rows(gradient)
         slopes, contents = weights(batch, y), slab.states(rows)
