@@ -13,7 +13,7 @@ from firegoee._faces import core
 from firegoee._kkt import solver
 from firegoee._kkt.condensing import Condensing
 from firegoee._kkt.riccati import Riccati
-from firegoee._optimisation import qp
+from firegoee._optimisation import optimiser
 
 DIRECT = {"pc_type": "lu"}
 
@@ -73,7 +73,7 @@ def test_controls_that_repeat_each_other_stay_small(rate):
 
 
 def test_a_cheap_bounded_control_settles_without_interior_points(monkeypatch):
-    monkeypatch.setattr(qp, "InteriorPoint", None)
+    monkeypatch.setattr(optimiser, "InteriorPoint", None)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(3))
     assert solution.cost == pytest.approx(16.39073864, rel=1e-8)  # PIQP's
 

@@ -6,8 +6,8 @@ import sympy
 from scipy import linalg
 
 from firegoee import SolverError
-from firegoee._optimisation import nlp, qp
-from firegoee._optimisation.sqp import SQP
+from firegoee._optimisation import active_set, nlp
+from firegoee._optimisation.optimiser import Optimiser
 
 a, b, c, d = Z = sympy.symbols("a:d")
 
@@ -29,9 +29,8 @@ class DenseNLP:
         box = np.where(kinds == nlp.INEQUALITY, [[0], [penalty]], [[-np.inf], [np.inf]])
         box[0, :n], box[1, :n] = lower, upper
         ones = np.ones(len(y))
-        self.variables = nlp.Variables(kinds, *box, ones, ones > 0, 0 * kinds)
+        self.variables = nlp.Variables(kinds, *box, ones, ones > 0, kinds, 0 * kinds)
         self.start = np.append(start, np.zeros(len(rows)))
-        self.metric = ones * (kinds == nlp.CONTROL)
 
     kkt = property(lambda self: self)
 
@@ -42,16 +41,28 @@ class DenseNLP:
     def hessian(self, direction):
         return self._hessian @ direction
 
-    def residual_norm(self, scaled, y):
-        return np.linalg.norm(scaled)
+    def row_sizes(self, y):
+        return np.abs(self._hessian) @ np.abs(y)
 
-    def rescale(self):
-        pass
+    def round_off(self, y):
+        return 0 * y
+
+    def restored(self, y):
+        """By the Gauss-Newton method."""
+        rows, columns = self.variables.is_equality, self.variables.is_primal
+        for _ in range(50):
+            defects, y = self.evaluate(y).gradient[rows], y.copy()
+            y[columns] -= np.linalg.pinv(self._hessian[rows][:, columns]) @ defects
+            y = y.clip(self.variables.lower, self.variables.upper)
+        return y
+
+    def rescale(self, point):
+        return False
 
     def is_convex(self):
         return False
 
-    def condensed(self, gradient):
+    def condensed(self, point):
         return None
 
     def factor(self, free, diagonal=None, lagged=False):
@@ -67,12 +78,10 @@ class DenseNLP:
             raise SolverError("singular") from None
         return solution
 
-    def restoration(self, defect):
-        change, rows = np.zeros_like(defect), self.variables.is_equality
-        columns = self.free & self.variables.is_primal
-        jacobian = self._matrix[rows[self.free]][:, columns[self.free]]
-        change[columns] = np.linalg.pinv(jacobian) @ defect[rows]
-        return change
+    approximation = correction = solve
+
+    def has_wrong_inertia(self):
+        return False
 
     def negative_curvature(self):
         primal = self.variables.is_primal[self.free]
@@ -88,11 +97,11 @@ class DenseNLP:
 
 
 def solved(problem):
-    sqp = SQP(problem, problem.start, rtol=1e-10, atol=1e-12)
+    optimiser = Optimiser(problem, problem.start, rtol=1e-10, atol=1e-12)
     for _ in range(200):
-        sqp.iterate()
-        if sqp.has_converged:
-            return sqp.point
+        optimiser.iterate()
+        if optimiser.has_converged:
+            return optimiser.point
     raise AssertionError("no convergence")
 
 
@@ -131,10 +140,32 @@ def test_published_optima(number):
 
 
 def test_the_interior_point_method_alone(monkeypatch):
-    monkeypatch.setattr(qp, "_MAX_CHANGES", 0)
+    monkeypatch.setattr(active_set, "_MAX_CHANGES", 0)
     cost, start, constraints, _ = TEXTBOOK["35"]
     point = solved(DenseNLP(cost, start, **constraints))
     assert point.y == pytest.approx([4 / 3, 7 / 9, 4 / 9, 2 / 9], abs=1e-6)
+
+
+def test_waechter_and_bieglers_example_does_not_jam():
+    """Without a restoration phase, an interior point method would end at an infeasible point."""
+    problem = DenseNLP(a, [-2, 1, 1], equal=[a**2 - b - 1, a - c - 0.5], lower=[-np.inf, 0, 0])
+    assert solved(problem).y[:3] == pytest.approx([1, 0, 0.5], abs=1e-7)
+
+
+def test_a_linear_programme_ends_at_its_vertex():
+    problem = DenseNLP(-a - 2 * b, [0, 0], below=[a + b - 4, b - a - 2], lower=0)
+    assert solved(problem).y == pytest.approx([1, 3, 1.5, 0.5])
+
+
+def test_constraints_that_repeat_each_other_share_their_multiplier():
+    problem = DenseNLP((a - 3) ** 2, [0], below=[a - 1, 2 * a - 2])
+    problem.start[1] = 1
+    assert solved(problem).y == pytest.approx([1, 0.8, 1.6], rel=1e-3)
+
+
+def test_a_penalty_is_raised_as_needed():
+    point = solved(DenseNLP(a**2, [0], below=[1e-4 - 1e-4 * a]))
+    assert point.y == pytest.approx([1, 2e4], rel=1e-4)
 
 
 def test_it_leaves_a_saddle_point():
@@ -158,7 +189,7 @@ def test_a_concave_quadratic_has_no_minimum():
 
 
 def test_it_imports_nothing_of_the_discretisation(run_process):
-    code = "import sys, firegoee._optimisation.sqp; print(*sys.modules)"
+    code = "import sys, firegoee._optimisation.optimiser; print(*sys.modules)"
     modules = run_process("-c", code).stdout.split()
     layers = {name.split(".")[1] for name in modules if name.startswith("firegoee.")}
     assert layers == {"_optimisation", "_errors", "_requirements"}

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import firegoee as fg
 from firegoee._factor import Compressed, Singular, factorised
-from firegoee._optimisation import qp
+from firegoee._optimisation import active_set
 
 
 def test_a_stalled_iteration_falls_back_to_the_direct_solver():
@@ -165,8 +165,8 @@ def test_bounded_bilinear_control(bound, cost):
     assert fg.solve(problem, grid_for(problem, 40, 2)).cost == pytest.approx(cost, rel=1e-9)
 
 
-def test_interior_point_fall_back_reaches_the_reference_cost(monkeypatch):
-    monkeypatch.setattr(qp, "_MAX_CHANGES", 0)
+def test_the_interior_point_method_reaches_the_reference_cost(monkeypatch):
+    monkeypatch.setattr(active_set, "_MAX_CHANGES", 0)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
     assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
 

@@ -20,6 +20,7 @@ from firegoee._faces import core
 from firegoee._lagrangian.functional import Functional
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._problem.goals import Quantity
+from firegoee._solving.diagnosis import costless_controls
 from firegoee._solving.solution import Optimum, Point, Solution
 
 _TOLERANCE = 100, 1e-4  # of the secondary system: times the solution's, and at most
@@ -82,7 +83,7 @@ class Secondary:
         self._gradient = self.taped_goal.derivative()
         if not np.isfinite(self.taped_goal.value + self.nlp.variables.norm(self._gradient)):
             raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
-        optimum.sqp.factor_at_point()
+        optimum.optimiser.factor_at_point()
         self.free = self.nlp.kkt.free
         self.chi = self.solve(-self._gradient, _TOLERANCE[0] * self.nlp.options.rtol)
         self.point = Point(self.discretisation, self.chi)
@@ -94,7 +95,9 @@ class Secondary:
         try:
             return self.nlp.kkt.solve(rhs, min(rtol, _TOLERANCE[1]))
         except SolverError as error:
-            message = f"The secondary system failed. {error}"
+            message = (
+                f"The secondary system failed. {error}{costless_controls(self.nlp.lagrangian)}"
+            )
             raise SolverError(message, self.optimum.history, self.solution) from None
 
     @cached_property

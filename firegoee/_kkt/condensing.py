@@ -108,10 +108,7 @@ class SchurComplement:
         self.dynamics, intervals = StateEquation(kkt.batches, partition), by_interval(kkt.batches)
         self.dynamics.factor(kkt)
         columns = [each for blocks in kkt.blocks for each in _columns(blocks)]
-        runs = (
-            p[c.sections.u.start : c.sections.adjoint.start]
-            for p, c in zip(intervals, columns, strict=True)
-        )
+        runs = (p[c.sections.condensed] for p, c in zip(intervals, columns, strict=True))
         self.positions = joined(list(runs))
         start = partition.offset(len(self.positions))
         self.local = slice(start, start + len(self.positions))
@@ -131,8 +128,7 @@ class SchurComplement:
         steps = intervals, units, self.dynamics.factors, [*self.dynamics.jumps, None]
         for number, (columns, unit, factor, jump) in enumerate(zip(*steps, strict=False), 1):
             response, sections = response.stepped(columns, factor, unit), columns.sections
-            condensed = slice(sections.u.start, sections.adjoint.start)
-            count = columns.of_control.shape[1]
+            condensed, count = sections.condensed, columns.of_control.shape[1]
             end, size = response.coordinates.shape[1], count + sections.multiplier_count
             coordinates, newest = response.coordinates, slice(end - count, end)
             images = columns.of_state @ response.basis
@@ -229,8 +225,3 @@ class Condensing:
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         return self.expanded(self.dense.solve(self.condensed_rhs(rhs)), rhs)
-
-    def restoration(self, rhs: np.ndarray) -> np.ndarray:
-        """The dynamics are stable, so the states alone can make up for their defect."""
-        of_holds = self.restricted(rhs)
-        return self.with_states(self.dense.solve(of_holds) if of_holds.any() else None, rhs)

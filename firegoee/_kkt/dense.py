@@ -43,6 +43,20 @@ class DenseKKT:
     def dot(self, direction: np.ndarray) -> np.ndarray:
         return self._action(direction / self._unit) / self._unit
 
+    def terms(self, y: np.ndarray) -> np.ndarray:
+        """A bound on the scaled sizes of each row's terms."""
+        sizes = np.abs(y) / self._unit
+        largest = (sizes[part].max(initial=0) for part in (self._u, self._duals))
+        return np.array(list(largest)) @ self._row_sums
+
+    @cached_property
+    def _row_sums(self) -> np.ndarray:
+        """Over the controls' columns, and over the others."""
+        sums, jacobian = np.zeros((2, len(self._unit))), np.abs(self._jacobian)
+        sums[0, self._u], sums[0, self._duals] = np.abs(self._hessian).sum(1), jacobian.sum(1)
+        sums[1, self._u] = jacobian.sum(0)
+        return sums
+
     @cached_property
     def _factors(self) -> tuple[DenseLU, np.ndarray, np.ndarray]:
         """The system of the controls and the stiffest constraints, and the weights of the rest."""

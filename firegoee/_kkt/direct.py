@@ -78,6 +78,8 @@ class Direct:
             factor = pc.getFactorMatrix()
             factor.setOptionsPrefix(pc.getOptionsPrefix())
             factor.setMumpsIcntl(14, self._rooms[0])
+            if self._discretisation.grid.base.mesh.dimension == 1:
+                factor.setMumpsIcntl(7, 6)  # a nested dissection would take longer than the factors
             factor.setMumpsIcntl(24, 1)  # a control without cost may leave null pivots
 
     def _assembled(self) -> PETSc.Mat:
@@ -110,5 +112,3 @@ class Direct:
             b.array_w[:] = scale * rhs
             pc.apply(b, x)
         return scale * x.array_r
-
-    restoration = apply

@@ -5,8 +5,9 @@ u). With the cost to go ½ pᵀPp and the block H of L'' in p, going backwards,
 
     G = Tᵀ (H + P) T,    K = -G_uu⁻¹ G_us,    P ← G_ss + G_su K
 
-(Rao, Wright and Rawlings, JOTA 99, 1998). The multipliers of holds count among u. Only that loop is
-sequential. All intervals are padded to one size, and every rank has them all, since they are small.
+(Rao, Wright and Rawlings, JOTA 99, 1998). The multipliers of holds and rates count among u. Those
+of path constraints are eliminated first, which adds to H. Only the loop above is sequential. All
+intervals are padded to one size, and every rank has them all, since they are small.
 """
 
 import numpy as np
@@ -22,14 +23,20 @@ _WORKSPACE = 64  # LAPACK's, per row
 _FLOOR = 1e-11  # of a control's curvature; keeps one that changes nothing from growing
 
 
-def riccati_size(discretisation: Discretisation) -> float:
-    """Of the largest interval, or infinity where the recursion cannot serve.
+def _shapes(discretisation: Discretisation) -> np.ndarray:
+    """For each of this rank's intervals: its controls, path multipliers, other ones, and states."""
+    _, rated, of_holds = discretisation.multipliers
+    rows = [(s.u.stop - s.u.start, s.multiplier_count, s.x.stop) for s in discretisation.sections]
+    controls, multipliers, states = np.array(rows, dtype=int).reshape(-1, 3).T
+    moves = 2 * rated + of_holds * controls
+    return np.array([controls, multipliers - moves, moves, states])
 
-    A constraint that an interval's own controls cannot keep would cost it all digits.
-    """
-    sizes = discretisation.partition.joined(each.size for each in discretisation.sections)
-    has_constraints = discretisation.model.constraints or len(discretisation.model.rated)
-    return np.inf if has_constraints or len(sizes) * max(sizes) ** 2 > _MOST_ENTRIES else max(sizes)
+
+def riccati_size(discretisation: Discretisation) -> float:
+    """Of the largest interval without its path multipliers; infinite if memory would not do."""
+    controls, paths, moves, states = discretisation.partition.concatenated(_shapes(discretisation))
+    size = (controls + moves + 2 * states).max()
+    return np.inf if len(paths) * size * (size + paths.max()) > _MOST_ENTRIES else size
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -38,20 +45,21 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 class Riccati:
     def __init__(self, discretisation: Discretisation, unit: np.ndarray) -> None:
-        self._discretisation, self._unit, sections = discretisation, unit, discretisation.sections
-        sizes = [(each.x.stop, each.adjoint.start - each.x.stop) for each in sections]
-        n, m = np.max(discretisation.partition.joined(sizes), axis=0).tolist()
-        self._states, self._primal, self._size = n, n + m, 2 * n + m
+        self._discretisation, self._unit, shapes = discretisation, unit, _shapes(discretisation)
+        controls, paths, moves, states = discretisation.partition.concatenated(shapes)
+        n, m = int(states.max()), int((controls + moves).max())
+        self._states, self._primal, self._size = n, n + m, 2 * n + m + int(paths.max())
         self._carried = (
-            n + m if discretisation.has_moves else n // discretisation.grid.scheme.stages
+            n + int(controls.max())
+            if discretisation.has_moves
+            else n // discretisation.grid.scheme.stages
         )
         self._slots = np.empty(discretisation.size, dtype=int)
-        triples = discretisation.grid.local_intervals, by_interval(discretisation.batches), sizes
-        for index, positions, (states, others) in zip(*triples, strict=True):
-            slots = np.concatenate(
-                [np.arange(states), n + np.arange(others), n + m + np.arange(states)]
-            )
-            self._slots[positions] = index * self._size + slots
+        triples = discretisation.grid.local_intervals, by_interval(discretisation.batches), shapes.T
+        for index, positions, (controls, paths, moves, states) in zip(*triples, strict=True):
+            runs = (0, states), (n, controls), (2 * n + m, paths), (n + controls, moves)
+            slots = [np.arange(start, start + count) for start, count in (*runs, (n + m, states))]
+            self._slots[positions] = index * self._size + np.concatenate(slots)
         self._scale = self._padded(unit * discretisation.free)
         self._is_control = self._padded(discretisation.positions("u"))
         self._patterns: list[object] = []
@@ -88,7 +96,7 @@ class Riccati:
             self._places = (rows * width + slot + lag * self._primal)[self._used]
             self._factors, self._patterns = (scale[rows] * scale[columns])[self._used], patterns
             self._blocks, n = np.zeros((*self._scale.shape, width)), self._states
-            self._blocks[:, range(self._primal, self._size), range(n)] = self._scale[:, :n] == 0
+            self._blocks[:, self._primal + np.arange(n), range(n)] = self._scale[:, :n] == 0
 
     def _eliminate_states(self, matrix: KKTMatrix) -> None:
         self._place(matrix)
@@ -97,7 +105,7 @@ class Riccati:
         p = self._primal
         self._blocks.ravel()[self._places] = values.take(self._used) * self._factors
         for rows, inverse, to_primal in zip(
-            self._blocks[:, p:], self._inverse, self._maps[:, :n], strict=True
+            self._blocks[:, p : p + n], self._inverse, self._maps[:, :n], strict=True
         ):
             lu, pivots, failed = dgetrf(rows[:, :n].T)
             if failed:
@@ -107,7 +115,7 @@ class Riccati:
 
     def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
         """At the same point, it starts from the last interval in which anything has changed."""
-        given, last = np.array([self._padded(free), self._padded(diagonal)]), len(self._scale) - 1
+        given, last = np.array([self._padded(free), self._padded(diagonal)]), len(self._costs) - 1
         if matrix is self._matrix:
             last = np.flatnonzero((given != self._given).any(axis=(0, 2))).max(initial=-1)
         else:
@@ -118,6 +126,11 @@ class Riccati:
         due, free = slice(last + 1), self._free[: last + 1, n:p]
         self._costs[due] = self._blocks[due, :p, :p]
         self._costs[due, range(p), range(p)] += (given[1] + _FLOOR * self._is_control)[due, :p]
+        is_active, softness = self._free[:, p + n :] > 0, -given[1][:, p + n :]
+        self._weights = np.divide(1, softness, out=np.zeros_like(softness), where=is_active)
+        if is_active[due].any():
+            normals = self._blocks[due, p + n :, :p]
+            self._costs[due] += normals.swapaxes(1, 2) @ (self._weights[due, :, None] * normals)
         # The rows of G for u, beside an identity that turns into the inverse of G_uu.
         self._reduced[due] = 0
         self._reduced[due, :, m : m + s] = self._blocks[due, n:p, p:] * free[..., None]
@@ -151,8 +164,10 @@ class Riccati:
         n, p, s, closed = self._states, self._primal, self._carried, self._closed
         rhs = self._padded(self._unit * rhs) * self._free
         primal = np.zeros((len(rhs), p))
-        primal[:, :n] = _times(self._inverse, rhs[:, p:])
+        primal[:, :n] = _times(self._inverse, rhs[:, p : p + n])
+        normals, limits = self._blocks[:, p + n :, :p], rhs[:, p + n :]
         pulls = rhs[:, :p] - _times(self._costs, primal)
+        pulls += _times(normals.swapaxes(1, 2), self._weights * limits)
         for later, earlier, matrix in zip(
             pulls[:0:-1], pulls[-2::-1, :s], closed[:0:-1], strict=True
         ):
@@ -167,12 +182,24 @@ class Riccati:
         adjoints = _times(
             self._inverse.swapaxes(1, 2), (pulls - _times(self._costs, changes))[:, :n]
         )
-        return self._unit * (np.hstack([primal, adjoints]) * self._free).ravel()[self._slots]
-
-    restoration = apply
+        multipliers = self._weights * (_times(normals, primal) - limits)
+        solution = np.hstack([primal, adjoints, multipliers]) * self._free
+        return self._unit * solution.ravel()[self._slots]
 
     def is_minimum(self) -> bool:
-        """Whether L'' is positive on the linearised dynamics, which the inertia of G_uu tells."""
+        """Whether L'' is positive on the linearised constraints, which the inertia of G_uu tells.
+
+        A multiplier's row counts as a penalty on the controls.
+        """
         n, p = self._states, self._primal
-        values = np.linalg.eigvalsh(self._reduced[..., : p - n])
-        return bool((values <= 0).sum() == (self._free * (1 - self._is_control))[:, n:p].sum())
+        reduced, is_dual = self._reduced[..., : p - n], (self._free > self._is_control)[:, n:p]
+        if is_dual.any():
+            softness = np.maximum(-reduced.diagonal(axis1=1, axis2=2), _FLOOR)
+            normals = reduced * ~is_dual[:, None] * np.sqrt(is_dual / softness)[..., None]
+            reduced = np.where(is_dual[:, None] | is_dual[..., None], np.eye(p - n), reduced)
+            reduced += normals.swapaxes(1, 2) @ normals
+        try:
+            np.linalg.cholesky(reduced)
+        except np.linalg.LinAlgError:
+            return False
+        return True

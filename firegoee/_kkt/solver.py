@@ -29,9 +29,10 @@ from firegoee._optimisation.nlp import DUAL_REGULARISATION, Variables
 _SMALL, _MODERATE = 160, 400  # unknowns of an interval, up to which Riccati beats all, and MUMPS
 _BASIS_BYTES = 1e9  # for the Krylov vectors of one rank
 _RESTARTS = 15, 150  # the fewest Krylov vectors that converge, and the most that pay
-_STALL = 60  # iterations in which the residual must fall tenfold
+_STALL = 60, 4  # iterations for a tenth of the residual; and for a mere try, with exact factors
 _PROGRESS = 1e-2  # of the true residual, by which a Krylov solve must lower it to go on
 _SINGULAR = 1e-3  # a larger relative residual is no round-off
+_FINEST = 1e-14  # a smaller one is
 _PROBING = 1e-2  # the dual regularisation for single intervals, whose own controls may be too few
 _SAFE = 0.9  # of the target, since the Krylov solver's own residual is an estimate
 
@@ -42,16 +43,11 @@ class Preconditioner(Protocol):
 
     def apply(self, rhs: np.ndarray) -> np.ndarray: ...
 
-    def restoration(self, rhs: np.ndarray) -> np.ndarray:
-        """Its result solves the linearised dynamics exactly."""
-
 
 def choose(discretisation: Discretisation) -> list[type]:
     """The method for this problem's shape, and after condensing the one for unstable dynamics."""
     size, sweeps = riccati_size(discretisation), suits_the_sweep(discretisation)
-    chosen: list[type] = (
-        [Riccati] if size <= (_SMALL if sweeps else _MODERATE) else [Sweep] * sweeps
-    )
+    chosen: list[type] = [Riccati if size <= (_SMALL if sweeps else _MODERATE) else Sweep]
     # The dense matrix pays if it serves many solves, or if the intervals are large.
     pays = discretisation.model.is_quadratic or size > _SMALL
     return [Condensing] * bool(pays and suits_condensing(discretisation)) + chosen
@@ -69,9 +65,13 @@ class TapeKKTSolver:
     ) -> None:
         self._lagrangian, self._variables, self._scaling = lagrangian, variables, scaling
         self._options, self._partition = options, lagrangian.discretisation.partition
-        self._untried = [] if options.assembled else choose(lagrangian.discretisation)
-        self._next_method()
         self.iterations, self.free = 0, variables.free
+        self.reset()
+
+    def reset(self) -> None:
+        """For new units."""
+        self._untried = [] if self._options.assembled else choose(self._lagrangian.discretisation)
+        self._next_method()
         self._is_plain = False  # whether there are factors, without any primal regularisation
 
     def _next_method(self) -> None:
@@ -111,8 +111,17 @@ class TapeKKTSolver:
                 self._is_plain = False
         return None
 
-    def restoration(self, defect: np.ndarray) -> np.ndarray:
-        return self.method.restoration(defect)
+    def approximation(self, rhs: np.ndarray, atol: float) -> np.ndarray:
+        if isinstance(self.method, Riccati | Condensing):
+            return self.method.apply(rhs)
+        return self.solve(rhs, 0.0, atol)
+
+    def correction(self, rhs: np.ndarray) -> np.ndarray:
+        method = self.method
+        return method.apply(rhs, cutoff=0.0) if isinstance(method, Sweep) else method.apply(rhs)
+
+    def has_wrong_inertia(self) -> bool:
+        return isinstance(self.method, Riccati) and not self.method.is_minimum()
 
     def negative_curvature(self) -> np.ndarray | None:
         method, lagrangian = self.method, self._lagrangian
@@ -120,12 +129,12 @@ class TapeKKTSolver:
             controls = method.dense.negative_curvature()
             return None if controls is None else method.with_states(controls, 0 * self._scale)
         if isinstance(method, Sweep):
-            return projected_search(lagrangian, self._variables, self.free, method.restoration)
+            return projected_search(lagrangian, self._variables, self.free, self.correction)
         if isinstance(method, Riccati) and method.is_minimum():
             return None
         # An exact inverse would end the search at once, so it is that of a convex model.
         self.factor(self.free, 1.0 * self._variables.is_control)
-        return projected_search(lagrangian, self._variables, self.free, self.method.apply)
+        return projected_search(lagrangian, self._variables, self.free, self.correction)
 
     def single_intervals(self) -> Sweep | None:
         """A sweep, for its factors of each interval; None if one is singular."""
@@ -158,7 +167,11 @@ class TapeKKTSolver:
         while not error <= target:
             try:
                 trial, trial_residual, has_converged = self._improved(
-                    rhs, solution, residual, target
+                    rhs,
+                    solution,
+                    residual,
+                    target,
+                    _STALL[may_give_up and not isinstance(self.method, Sweep)],
                 )
                 trial_error = norm(trial_residual)
                 if trial_error <= target or self._is_round_off(trial, trial_residual, size, target):
@@ -177,9 +190,14 @@ class TapeKKTSolver:
         return self._scale * solution
 
     def _improved(
-        self, rhs: np.ndarray, solution: np.ndarray, residual: np.ndarray, target: float
+        self,
+        rhs: np.ndarray,
+        solution: np.ndarray,
+        residual: np.ndarray,
+        target: float,
+        patience: int,
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        change, has_converged = self._krylov(residual, target)
+        change, has_converged = self._krylov(residual, target, patience)
         trial = solution + change
         return trial, rhs - self._scaled_action(trial), has_converged
 
@@ -189,8 +207,9 @@ class TapeKKTSolver:
         """Whether stiff rows, or a solution far larger than the data, explain a missed target."""
         if not self._partition.norm(residual) <= _SINGULAR * size:
             return False
-        attainable = max(target, self._options.rtol * self._partition.norm(trial))
-        return self._scaling.beyond_round_off(residual, self._scale * trial) <= attainable
+        attainable = max(target, self._options.rtol * self._partition.norm(trial), _FINEST * size)
+        excess = np.abs(residual) - self._scaling.round_off(self._scale * trial)
+        return self._partition.norm(excess.clip(0)) <= attainable
 
     def _hint(self) -> str:
         is_bounded = self._lagrangian.discretisation.model.problem.control.is_bounded
@@ -206,7 +225,7 @@ class TapeKKTSolver:
     def _scaled_preconditioner(self, vector: np.ndarray) -> np.ndarray:
         return self.method.apply(vector / self._scaling.unit) / self._scaling.unit
 
-    def _krylov(self, rhs: np.ndarray, target: float) -> tuple[np.ndarray, bool]:
+    def _krylov(self, rhs: np.ndarray, target: float, patience: int) -> tuple[np.ndarray, bool]:
         """PETSc's solution, and whether it calls it converged."""
         _clock.check()
         comm, sizes = self._partition.comm, (len(rhs), self._partition.sum(len(rhs)))
@@ -236,7 +255,7 @@ class TapeKKTSolver:
             ksp.setFromOptions()
             ksp.setUp()
             ksp.setTolerances(rtol=0.0, atol=_SAFE * target)
-            ksp.addConvergenceTest(_stall_test())
+            ksp.addConvergenceTest(_stall_test(patience))
             ksp.solve(b, x)
             _clock.check()
             self._options.check_read(self._partition.joined)
@@ -256,12 +275,12 @@ class _Shell:
     apply = mult
 
 
-def _stall_test() -> Callable[[PETSc.KSP, int, float], int]:
+def _stall_test(patience: int) -> Callable[[PETSc.KSP, int, float], int]:
     norms: list[float] = []
 
     def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         norms.append(norm)
-        stalled = len(norms) > _STALL and norm > 0.1 * norms[-_STALL]
+        stalled = len(norms) > patience and norm > 0.1 * norms[-patience]
         reasons = PETSc.KSP.ConvergedReason
         return reasons.DIVERGED_BREAKDOWN if stalled or _clock.is_late() else reasons.ITERATING
 

@@ -1,7 +1,7 @@
 """The Lagrangian, or a goal, as a pyadjoint functional of ξ = (x, u, μ, λ).
 
 The tape's derivative is the optimality system L' = 0. Its Hessian action is the operator of the
-SQP step and of the secondary system L''χ = -I'.
+Newton step and of the secondary system L''χ = -I'.
 """
 
 from typing import Any

@@ -1,164 +1,231 @@
-"""A primal-dual interior point method for the QP subproblem's box.
+"""The filter line search interior point method of Wächter and Biegler (Math. Program. 106, 2006).
 
-It has Mehrotra's predictor and corrector (SIAM J. Optim. 2, 1992) and Gondzio's centrality
-correctors (Comput. Optim. Appl. 6, 1996). Its solves are the KKT solver's, with the barrier's
-diagonal. Arrays have a row for the lower and for the upper side, and are in scaled units.
+Without bounds and inequalities it is Newton's method. Mehrotra's predictor sets the barrier
+parameter (Nocedal, Wächter and Waltz, SIAM J. Optim. 19, 2009). Each step has the Hessian
+L''(z, (1 - β)λ) + δI. If that has the wrong inertia, or curves downwards along the step (Chiang and
+Zavala, Comput. Optim. Appl. 64, 2016), or the step fails, the regularisation δ rises; far from a
+solution, the Gauss-Newton blend β rises first. Where no step is found, or steps jam at the
+boundary, the restoration phase solves for the equalities, and the slacks take up the violations.
 """
 
+from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from firegoee._errors import SolverError
+from firegoee._optimisation.barrier import Barrier, Direction, Iterate, Solve
+from firegoee._optimisation.box import Box
+from firegoee._optimisation.convergence import FORCING, Convergence, Interior
+from firegoee._optimisation.filter import Filter
+from firegoee._optimisation.nlp import Evaluation
 
-if TYPE_CHECKING:
-    from firegoee._optimisation.qp import Subproblem
+_COLD_GAP = 3  # times the squared scaled gradient, which is about what the cost can gain
+_CENTRING = 1e-4, 0.1  # the least share of the gap to aim at: near the end, and at the start
+_IN_STEP = 1e-2  # the gap may fall this much further than the squared residual has
+_ACCURACY = 1e-4, 10  # of a solve, relative to the residual; and times that, of a mere predictor
+_FINAL = 0.1  # of the tolerance, so that a solution passes again in a new solve's units
+_TO_BOUNDARY = 0.995, 0.9999  # of the way, which a step may go: at the start, and near the end
+_CORRECTORS, _LONG = 2, 0.8  # of either kind in one step; and a step that needs no centring
+_SHORTEST = 0.2, 1e-2  # of the longest step: while Gauss-Newton remains to be tried, and with it
+_GOOD = 0.3, 0.5  # steps after which τ may fall, and the blend
+_BLENDS = 0.2, 2.5  # one below which zero follows, and the factor by which they fall
+_REGULARISATIONS = 1e-9, 1e-2, 1e8  # the least that is kept, the first, and the largest
+_NEAR = 1e-2  # the relative residual that ends the blends, with which the end could cycle
+_JAMMED = 5, 0.1  # so many steps whose lengths add up to less
 
-_MAX_ITERATIONS = 120  # several times what a path that does not jam needs
-_JAMMED = 0.1  # three steps whose lengths add up to less make way for the next start
-_TO_BOUNDARY = 0.999  # of the way, which a step may go
-_NEIGHBOURHOOD = 1e-2  # of the mean product of slack and dual, below which none may fall
-_CENTRAL = 0.1, 10  # the range around their aim, into which a corrector pulls the products
-_TOLERANCES = 1e-3, 1e-6  # of the predictor's solve, which only sets the aim, and of the others
-_SIDES = np.array([[1.0], [-1.0]])
 
+class Step(NamedTuple):
+    """How an iterate was reached."""
 
-class _Direction(NamedTuple):
-    step: np.ndarray
-    slacks: np.ndarray
-    duals: np.ndarray
-    reach: float  # the length at which it meets the boundary
+    length: float = 0.0
+    blend: float = 0.0
+    regularisation: float = 0.0
 
 
 class InteriorPoint:
-    def __init__(self, qp: "Subproblem") -> None:
-        self._qp, self._box, box = qp, qp.box, qp.box
-        self._variables, self._kkt, self._unit = qp.variables, box.model.kkt, box.unit
-        self._pinned = box.lower == box.upper
-        self._limited = np.isfinite([box.lower, box.upper]) & ~self._pinned
-        self._count = max(self._variables.sum(int(self._limited.sum())), 1)
+    """From a point that the `test` has judged, as it must each that `step` returns."""
 
-    def solve(self) -> np.ndarray | None:
-        """The step; None if the method gets nowhere near it."""
-        qp, nothing = self._qp, np.zeros_like(self._qp.y)
-        slope = qp.slope(nothing)
-        residual = qp.residual(nothing, slope)
-        self._best = residual, nothing
-        size = qp.size or residual
-        gaps = list(self._first_gaps(residual, size))
-        for gap in gaps:
-            self._start(slope, gap, is_blind=gap == gaps[-1])
-            with suppress(SolverError):
-                self._follow_path(is_last=gap == gaps[-1])
-            if self._best[0] <= max(100 * qp.accuracy, 1e-6 * min(residual, size)):
+    def __init__(
+        self,
+        box: Box,
+        test: Convergence,
+        point: Evaluation,
+        is_warm: bool,
+        most_gap: float = np.inf,
+    ) -> None:
+        self._box, self._nlp, self._variables, self._test = box, box.nlp, box.variables, test
+        self._barrier, self._is_convex, variables = Barrier(box), box.nlp.is_convex(), box.variables
+        rows = np.where(variables.free, variables.unit * point.gradient, 0)
+        rows = np.where(variables.is_inequality, rows.clip(0), rows)
+        self._size = test.residual if is_warm else variables.norm(rows)
+        self._origin, self._least_tau = point.y * (not is_warm), np.inf
+        self._blend = self._regularisation = 0.0
+        self._may_blend = not box.nlp.has_linear_equalities
+        gap = min((1 if is_warm else _COLD_GAP) * self._size**2, most_gap)
+        self._restart(point, gap, is_elastic=False)
+
+    def _restart(self, point: Evaluation, gap: float, is_elastic: bool) -> None:
+        self._arrive(self._barrier.start(point, gap, is_elastic))
+        self._first_gap, self._first_residual = gap, self._residual()
+        self._filter, self._lengths = Filter(self._size), deque([1.0], _JAMMED[0])
+        self._is_restored, self._may_lower_tau = is_elastic, True
+
+    def _arrive(self, iterate: Iterate) -> None:
+        self.iterate, moved = iterate, (iterate.point.y - self._origin) * self._variables.is_primal
+        self._size = max(self._size, self._variables.size(moved))
+
+    def _residual(self) -> float:
+        return self._variables.norm(self._variables.unit * self._barrier.residuals(self.iterate))
+
+    def interior(self) -> Interior | None:
+        barrier, iterate = self._barrier, self.iterate
+        return Interior(barrier.gap(iterate), barrier.residuals(iterate)) if barrier.count else None
+
+    def has_halved_tau(self) -> bool:
+        """Since this was last true."""
+        if has_halved := 0 < self._barrier.tau < self._least_tau / 2:
+            self._least_tau = self._barrier.tau
+        return has_halved
+
+    def step(self) -> tuple[Evaluation, Step]:
+        nlp, y, failure = self._nlp, self.iterate.point.y, None
+        theta = self._barrier.merit(self.iterate).infeasibility
+        may_restore = not self._is_restored and theta > self._test.tolerance
+        if may_restore and sum(self._lengths) < _JAMMED[1]:
+            return self._restore()
+        self._may_blend &= self._test.relative > _NEAR
+        for blend, regularisation in self._models():
+            # L is linear in the multipliers, so scaling them scales the equalities' curvature.
+            nlp.evaluate(y * (1 - blend * self._variables.is_equality) if blend else y)
+            is_last = blend == 1 or not self._may_blend
+            try:
+                descent = self._descent(regularisation, is_last)
+            except SolverError as error:
+                failure = error
+                if self._is_convex or regularisation >= 1:
+                    break
+                continue
+            if descent and (found := self._line_search(*descent, _SHORTEST[is_last])):
+                return self._accept(found[0], Step(found[1], blend, regularisation), found[2])
+            if descent and is_last and may_restore:
                 break
-        return self._best[1] if self._best[0] <= 0.1 * residual else None
-
-    def _first_gaps(self, residual: float, size: float) -> Iterator[float]:
-        """For a step that changes little, for any other, and for one that pays hard penalties."""
-        box, y = self._box, self._qp.y
-        penalties = (box.upper / self._unit)[box.is_hard]
-        is_paying = self._variables.sum(
-            bool((y[box.positions] > box.upper / 10)[box.is_hard].any())
+        if may_restore:
+            return self._restore()
+        raise failure or SolverError(
+            f"The optimiser stalled at a relative residual of {self._test.relative:.1e}: no step "
+            "lowers the cost or the infeasibility. Try a `guess`, shorter time steps, or limits "
+            "that keep the state where the forms make sense."
         )
-        if residual < 1e-3 * size:
-            yield residual**2
-        if not is_paying:
-            size = max(size, residual)
-            yield 10 * size**2 / self._count
-        typical = self._variables.sum(float(penalties.sum())) / self._count
-        yield max(typical, 1e4 * size / self._count**0.5) * 10 * size / self._count**0.5
 
-    def _start(self, slope: np.ndarray, gap: float, is_blind: bool) -> None:
-        """As near to a projected gradient step as this gap allows, or in the box's middle."""
-        box, unit, limited = self._box, self._unit, self._limited
-        y = self._qp.y[box.positions]
-        trial = y - box.signs * unit**2 * slope[box.positions]
-        room = np.where(limited, np.array([trial - box.lower, box.upper - trial]) / unit, 0)
-        wide = (np.abs(room) + np.sqrt(room**2 + 4 * gap)) / 2
-        slacks = np.where(room > 0, wide, gap / wide)
-        both = limited.all(axis=0)
-        if is_blind:
-            slacks[:, both] = 1
-        slacks[:, both] *= (box.upper - box.lower)[both] / (unit * slacks.sum(axis=0))[both]
-        self._step = np.zeros_like(slope)
-        self._set_slacks(np.where(limited, slacks, 1.0))
-        self._duals = limited * gap / self._slacks
+    def _models(self) -> Iterator[tuple[float, float]]:
+        """Ever more cautious ones, as blend and regularisation."""
+        regularisation = self._regularisation
+        if self._may_blend and self._blend < 1:
+            yield self._blend, regularisation
+        while regularisation <= _REGULARISATIONS[2]:
+            yield float(self._may_blend), regularisation
+            regularisation = max(10 * regularisation, _REGULARISATIONS[1])
 
-    def _set_slacks(self, slacks: np.ndarray) -> None:
-        """The step follows the nearer one, and so keeps no round-off from where it started."""
-        box, unit, self._slacks = self._box, self._unit, slacks
-        nearer = np.where(self._limited, slacks, np.inf).argmin(axis=0)
-        inside = np.where(nearer, box.upper - unit * slacks[1], box.lower + unit * slacks[0])
-        is_boxed = self._limited.any(axis=0)
-        self._step[box.positions[is_boxed]] = (inside - self._qp.y[box.positions])[is_boxed]
-
-    def _mean(self, products: np.ndarray) -> float:
-        return self._variables.sum(float(products.sum())) / self._count
-
-    def _products(self, direction: _Direction, length: float) -> np.ndarray:
-        return (self._slacks + length * direction.slacks) * (self._duals + length * direction.duals)
-
-    def _follow_path(self, is_last: bool) -> None:
-        qp, box, lengths = self._qp, self._box, [1.0]
-        free, diagonal = box.free(self._pinned), np.zeros_like(self._step)
-        for _ in range(_MAX_ITERATIONS):
-            slope, gap = qp.slope(self._step), self._mean(self._slacks * self._duals)
-            residual = qp.residual(self._step, slope)
-            if residual < self._best[0]:
-                self._best = residual, self._step.copy()
-            if residual <= 2 * qp.accuracy or gap * self._count < 1e-4 * qp.accuracy**2:
-                return
-            if sum(lengths[-12 if is_last else -3 :]) < _JAMMED:
-                return
-            barrier = box.signs * (self._duals / self._slacks).sum(axis=0)
-            diagonal[box.positions] = qp.regularisation * box.is_control + barrier
-            self._kkt.factor(free, diagonal.copy())
-            direction = self._corrected(slope, gap)
-            lengths.append(length := self._length(direction))
-            self._step += length * direction.step
-            self._set_slacks(self._slacks + length * direction.slacks)
-            self._duals = self._duals + length * direction.duals
-
-    def _corrected(self, slope: np.ndarray, gap: float) -> _Direction:
-        predictor = self._direction(slope, np.zeros_like(self._slacks), _TOLERANCES[0])
-        reach = min(predictor.reach, 1.0)
-        aim = gap * np.clip((self._mean(self._products(predictor, reach)) / gap) ** 3, 1e-4, 1)
-        target = aim - reach * predictor.slacks * predictor.duals
-        direction = self._direction(slope, target)
-        low, high = (share * aim for share in _CENTRAL)
-        for _ in range(2):  # pull in the products that would block a longer step
-            if direction.reach > 0.5:
+    def _descent(self, regularisation: float, is_last: bool) -> tuple[Direction, float] | None:
+        """The direction, with the cost's slope along it. None if the model curves downwards."""
+        barrier, iterate, test, kkt = self._barrier, self.iterate, self._test, self._nlp.kkt
+        barrier.factor(iterate, regularisation)
+        if not self._is_convex and kkt.has_wrong_inertia():
+            return None
+        forcing = _ACCURACY[0] if barrier.count else min(FORCING, test.relative)
+        accuracy = max(forcing * test.residual, _FINAL * test.tolerance)
+        exactly = partial(kkt.solve, rtol=0.0, atol=accuracy)
+        roughly = partial(kkt.approximation, atol=_ACCURACY[1] * accuracy)
+        for direction in self._directions(exactly, roughly):
+            if self._is_convex:
+                return direction, 0.0
+            slope, curvature = barrier.derivatives(iterate, direction)
+            moved = self._variables.size(direction.y * self._variables.is_control)
+            # δ cannot change the curvature along the part that restores feasibility.
+            if curvature + regularisation * moved**2 < 0 and not (
+                is_last and barrier.tangential_curvature(iterate, roughly) >= 0
+            ):
+                return None
+            if slope < 0 or not self._filter.is_nearly_feasible(barrier.merit(iterate)):
                 break
-            products = self._products(direction, 1.5 * direction.reach + 0.2)
-            target = target + np.maximum(products.clip(low, high) - products, -high)
-            if (better := self._direction(slope, target)).reach < 1.02 * direction.reach:
-                break
-            direction = better
-        return direction
+        return direction, slope
 
-    def _length(self, direction: _Direction) -> float:
-        """No product may fall far below the mean, or the next steps are short."""
-        length = min(_TO_BOUNDARY * direction.reach, 1.0)
-        for _ in range(8):
-            products = self._products(direction, length)
-            least = -self._variables.max(np.max(-products[self._limited], initial=-np.inf))
-            if least >= _NEIGHBOURHOOD * self._mean(products):
-                break
-            length *= 0.97
-        return length
+    def _directions(self, exactly: Solve, roughly: Solve) -> Iterator[Direction]:
+        """With Mehrotra's and Gondzio's correctors; and without, in case they spoil the descent."""
+        barrier, iterate = self._barrier, self.iterate
+        if barrier.count and self._may_lower_tau:
+            predictor = barrier.direction(iterate, 0.0, roughly)
+            dp, dd = map(np.multiply, barrier.reach(iterate, predictor), predictor[1:])
+            self._set_tau(self._variables.dot(iterate.p + dp, iterate.d + dd))
+            direction = barrier.direction(iterate, barrier.tau - dp * dd, exactly)
+            for _ in range(_CORRECTORS):
+                if min(reach := barrier.reach(iterate, direction)) > _LONG:
+                    break
+                centred = barrier.centred(iterate, direction, roughly)
+                if np.prod(barrier.reach(iterate, centred)) <= np.prod(reach):
+                    break
+                direction = centred
+            yield direction
+        yield barrier.direction(iterate, barrier.tau, exactly)
 
-    def _direction(
-        self, slope: np.ndarray, target: np.ndarray, rtol: float = _TOLERANCES[1]
-    ) -> _Direction:
-        """Towards products of slacks and duals that are `target`."""
-        box, slacks, duals, limited = self._box, self._slacks, self._duals, self._limited
-        pull, rhs = limited * target / slacks, -slope
-        rhs[box.positions] += box.signs * (_SIDES * pull).sum(axis=0) / self._unit
-        step = self._kkt.solve(rhs, rtol)
-        ds = _SIDES * limited * step[box.positions] / self._unit
-        dz = pull - duals * (1 + ds / slacks)
-        shrinking = np.append(ds[limited] / slacks[limited], dz[limited] / duals[limited])
-        return _Direction(step, ds, dz, 1 / self._variables.max(np.max(-shrinking, initial=0.1)))
+    def _set_tau(self, predicted_gap: float) -> None:
+        barrier, test, gap = self._barrier, self._test, self._barrier.gap(self.iterate)
+        least = np.clip((gap / self._first_gap) ** 0.5 / _CENTRING[1], *_CENTRING)
+        aim = max(
+            gap * np.clip((predicted_gap / gap) ** 3, least, 1), min(test.small_gap / 10, gap)
+        )
+        if not self._is_convex and self._first_residual:
+            in_step = _IN_STEP * self._first_gap * (self._residual() / self._first_residual) ** 2
+            aim = max(aim, min(in_step, barrier.tau * barrier.count))
+        if not np.isclose(aim / barrier.count, barrier.tau, atol=0):
+            barrier.tau, self._filter = aim / barrier.count, Filter(self._size)
+
+    def _line_search(
+        self, direction: Direction, slope: float, shortest: float
+    ) -> tuple[Iterate, float, bool] | None:
+        """The new iterate, the step's length, and whether that is as long as the box allows."""
+        barrier, iterate = self._barrier, self.iterate
+        share = np.clip(1 - self._test.relative, *_TO_BOUNDARY)
+        longest, dual = barrier.reach(iterate, direction, share)
+        if self._is_convex:
+            return barrier.moved(iterate, direction, longest, dual), longest, True
+        present, length = barrier.merit(iterate), longest
+        with np.errstate(all="ignore"):
+            while length >= shortest * longest:
+                corrected, reach, before = direction, length, np.inf
+                for _ in range(1 + _CORRECTORS):
+                    trial = barrier.moved(iterate, corrected, reach, dual)
+                    merit = barrier.merit(trial)
+                    if self._filter.accepts(present, merit, length * slope):
+                        return trial, length, length == longest
+                    may_help = present.infeasibility <= merit.infeasibility < before / 2
+                    if length < longest or not may_help:
+                        break
+                    corrected = barrier.corrected(iterate, corrected, reach, trial)
+                    reach = min(reach, barrier.reach(iterate, corrected, share)[0])
+                    before = merit.infeasibility
+                length /= 2
+        return None
+
+    def _accept(self, iterate: Iterate, step: Step, is_whole: bool) -> tuple[Evaluation, Step]:
+        length, self._blend, regularisation = step
+        self._arrive(iterate)
+        self._lengths.append(length)
+        self._is_restored, self._may_lower_tau = False, is_whole and length >= _GOOD[0]
+        self._regularisation = regularisation / 10 * (regularisation > _REGULARISATIONS[0])
+        if not is_whole:
+            self._blend = 1.0
+        elif length >= _GOOD[1]:
+            self._blend *= (self._blend > _BLENDS[0]) / _BLENDS[1]
+        return iterate.point, Step(*map(float, step))
+
+    def _restore(self) -> tuple[Evaluation, Step]:
+        barrier, y = self._barrier, self.iterate.point.y * self._variables.is_primal
+        point = self._nlp.evaluate(self._nlp.restored(y))
+        gaps = barrier.tau * barrier.count, min(self._test.residual**2, self._first_gap)
+        self._restart(point, max(*gaps, self._box.penalties(point)), is_elastic=True)
+        self._blend = 1.0
+        return self.iterate.point, Step()

@@ -17,7 +17,7 @@ import numpy as np
 DUAL_REGULARISATION = 1e-11
 
 # The kinds of variables. A state is a primal one without bounds, which the equalities determine.
-STATE, CONTROL, EQUALITY, INEQUALITY = range(4)
+STATE, CONTROL, EQUALITY, INEQUALITY = range(KINDS := 4)
 
 
 class Group(NamedTuple):
@@ -45,6 +45,7 @@ class Variables:
     upper: np.ndarray
     unit: np.ndarray
     free: np.ndarray
+    block: np.ndarray  # numbers the variables, and their rows of L', that are of one quantity
     group: np.ndarray  # of each inequality, in `groups`
     groups: list[Group] = field(default_factory=lambda: [Group()])
     sum: Callable[[Any], Any] = _alone
@@ -68,9 +69,9 @@ class Variables:
 
     def restricted(self, restrict: Callable[[np.ndarray], np.ndarray]) -> "Variables":
         """To some of them, in one piece."""
-        arrays = self.kinds, self.lower, self.upper, self.unit, self.free, self.group
-        kinds, lower, upper, unit, free, group = map(restrict, arrays)
-        return Variables(kinds, lower, upper, unit, free, group, self.groups)
+        arrays = self.kinds, self.lower, self.upper, self.unit, self.free, self.block, self.group
+        kinds, lower, upper, unit, free, block, group = map(restrict, arrays)
+        return Variables(kinds, lower, upper, unit, free, block, group, self.groups)
 
     def any(self, flags: Any) -> bool:
         return self.sum(bool(np.any(flags))) > 0
@@ -90,6 +91,8 @@ class Variables:
 class KKTSolver(Protocol):
     """Solves with the Hessian of L, on the `free` variables. The others' changes are zero."""
 
+    free: np.ndarray  # as given to `factor`
+
     def factor(
         self, free: np.ndarray, diagonal: np.ndarray | None = None, lagged: bool = False
     ) -> None:
@@ -103,43 +106,17 @@ class KKTSolver(Protocol):
     ) -> np.ndarray:
         """To these tolerances on the scaled residual, or `SolverError`."""
 
+    def approximation(self, rhs: np.ndarray, atol: float) -> np.ndarray:
+        """The same, unchecked if the factors are exact but for round-off."""
 
-class CurvatureSolver(KKTSolver, Protocol):
-    """What a nonconvex problem needs besides. Both use the last factors."""
+    def correction(self, rhs: np.ndarray) -> np.ndarray:
+        """A cheap solution by the last factors, wherever the NLP has been evaluated since."""
 
-    free: np.ndarray  # as given to `factor`
-
-    def restoration(self, defect: np.ndarray) -> np.ndarray:
-        """A cheap change of the variables that makes up for a defect in the equalities."""
+    def has_wrong_inertia(self) -> bool:
+        """Whether the factors show, at little cost, that the model has no minimum."""
 
     def negative_curvature(self) -> np.ndarray | None:
         """A primal direction that keeps the free constraints, and along which L curves down."""
-
-
-class QuadraticModel(Protocol):
-    """What a QP subproblem needs besides its gradient."""
-
-    @property
-    def variables(self) -> Variables: ...
-
-    @property
-    def kkt(self) -> KKTSolver: ...
-
-    def hessian(self, direction: np.ndarray) -> np.ndarray:
-        """The action of L''."""
-
-    def residual_norm(self, scaled: np.ndarray, y: np.ndarray) -> float:
-        """Of a scaled residual at the point `y`, without its round-off."""
-
-
-class CondensedQP(QuadraticModel, Protocol):
-    """A smaller QP with the same solution."""
-
-    gradient: np.ndarray
-
-    def restricted(self, vector: np.ndarray) -> np.ndarray: ...
-
-    def expanded(self, step: np.ndarray) -> np.ndarray: ...
 
 
 class Evaluation(NamedTuple):
@@ -149,23 +126,43 @@ class Evaluation(NamedTuple):
     gradient: np.ndarray
 
 
-class NLP(QuadraticModel, Protocol):
+class NLP(Protocol):
     """`hessian` and `kkt` work at the point that was evaluated last."""
 
+    variables: Variables
     is_quadratic: bool  # whether L is
     has_linear_equalities: bool
-    metric: np.ndarray  # the diagonal of a norm on the primal variables that is like f's
 
     @property
-    def kkt(self) -> CurvatureSolver: ...
+    def kkt(self) -> KKTSolver: ...
 
     def evaluate(self, y: np.ndarray) -> Evaluation:
         """`y` must not be modified later."""
 
-    def rescale(self) -> None:
-        """Measure the inequalities' units again."""
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        """The action of L''."""
+
+    def row_sizes(self, y: np.ndarray) -> np.ndarray:
+        """For each row of L', scaled: a residual that would make all of `y` wrong there."""
+
+    def round_off(self, y: np.ndarray) -> np.ndarray:
+        """For each row of L', scaled."""
+
+    def restored(self, y: np.ndarray) -> np.ndarray:
+        """A point nearby that meets the equalities, as far as one can be found."""
+
+    def rescale(self, point: Evaluation) -> bool:
+        """Change the units if they are far off at this point, and say so."""
 
     def is_convex(self) -> bool:
-        """Whether that is known, which saves a search for negative curvature."""
+        """Whether that is known, which saves the line search and that for negative curvature."""
 
-    def condensed(self, gradient: np.ndarray) -> CondensedQP | None: ...
+    def condensed(self, point: Evaluation) -> "CondensedNLP | None":
+        """A smaller NLP with the same solution, if there is one."""
+
+
+class CondensedNLP(NLP, Protocol):
+    start: np.ndarray
+
+    def expanded(self, y: np.ndarray) -> np.ndarray:
+        """The whole NLP's point."""

@@ -8,6 +8,7 @@ residual. The risk is how far the goal moves if an error of that size uses up th
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,10 +76,14 @@ class _Margins(NamedTuple):
 def complementarity(subject: Subject) -> Iterator[Risk]:
     secondary = subject.secondary
     constraints = subject.discretisation.model.problem.constraints
-    candidates = [_of_slacks(subject, i) for i, each in enumerate(constraints) if each.uses_state]
+    kinds = [partial(_of_slacks, number=i) for i, c in enumerate(constraints) if c.uses_state]
     # A release changes the optimal cost itself at second order only.
     if not isinstance(secondary.goal, FullCost):
-        candidates += [_of_bounds(subject), _of_multipliers(subject)]
+        kinds += [partial(_of_bounds), partial(_of_multipliers)]
+    candidates = []
+    for kind in kinds:
+        with suppress(SolverError):  # limits that repeat each other cannot be moved one by one
+            candidates.append(kind(subject))
     for margins in filter(None, candidates):
         errors, weights = secondary.residual_indicators(margins.weights).sizes(), margins.weights
         if subject.samples:
@@ -100,8 +105,12 @@ def _of_bounds(subject: Subject) -> _Margins | None:
     """The active ones up to the goal's end. The state and the adjoint reach past later ones."""
     secondary = subject.secondary
     discretisation = subject.discretisation
-    sqp = subject.secondary.optimum.sqp
-    variables, box, gathered = sqp.variables, sqp.box, discretisation.partition.concatenated
+    optimiser = subject.secondary.optimum.optimiser
+    variables, box, gathered = (
+        optimiser.variables,
+        optimiser.box,
+        discretisation.partition.concatenated,
+    )
     is_fixed = (~secondary.free & discretisation.spread(subject.is_early))[box.positions]
     is_active = is_fixed & (box.lower < box.upper) & box.is_control
     if not variables.any(is_active):
@@ -114,7 +123,7 @@ def _of_bounds(subject: Subject) -> _Margins | None:
     shift[active] = np.minimum(ranges, largest)
     second_order = np.abs(secondary.taped_goal.hessian(shift)) / 2
     sensitivities = (np.abs(secondary.reactions) + second_order)[active]
-    shift[active] = sqp.active_set()[is_active] * sensitivities * box.unit[is_active] ** 2
+    shift[active] = optimiser.active_set()[is_active] * sensitivities * box.unit[is_active] ** 2
     # For each control: its multiplier's change if the adjoint changes by one, and its cost.
     table = np.zeros((2, discretisation.size))
     for batch, blocks in secondary.nlp.lagrangian.matrix:
@@ -129,7 +138,13 @@ def _of_bounds(subject: Subject) -> _Margins | None:
     weights, curvature = _with_reply(subject, shift)
     direct = variables.dot(shift[active] ** 2, costs)
     costs = costs * (max(curvature / direct, 1) ** 0.5 if direct else 1)
-    columns = np.abs(sqp.point.gradient[active]), sensitivities, effects / total, costs, ranges
+    columns = (
+        np.abs(optimiser.point.gradient[active]),
+        sensitivities,
+        effects / total,
+        costs,
+        ranges,
+    )
     return _Margins(_OF_BOUNDS, weights, *map(gathered, columns))
 
 
@@ -145,13 +160,12 @@ def _of_multipliers(subject: Subject) -> _Margins | None:
         / variables.unit**2
     )
     if variables.any(release):
-        with suppress(SolverError):  # constraints that repeat each other cannot be moved one by one
-            weights = secondary.solve(release)
-            if stiffness := abs(variables.dot(release, weights)):
-                size, sensitivity = (
-                    variables.dot(release, v) for v in (secondary.y, np.abs(secondary.chi))
-                )
-                return _Margins(_OF_CONSTRAINTS, weights, size, sensitivity, stiffness=stiffness)
+        weights = secondary.solve(release)
+        if stiffness := abs(variables.dot(release, weights)):
+            size, sensitivity = (
+                variables.dot(release, v) for v in (secondary.y, np.abs(secondary.chi))
+            )
+            return _Margins(_OF_CONSTRAINTS, weights, size, sensitivity, stiffness=stiffness)
     return None
 
 
@@ -160,7 +174,7 @@ def _of_slacks(subject: Subject, number: int) -> _Margins | None:
     secondary = subject.secondary
     discretisation = subject.discretisation
     nlp = subject.secondary.nlp
-    gradient, rows, nearest = secondary.optimum.sqp.point.gradient, [], []
+    gradient, rows, nearest = secondary.optimum.optimiser.point.gradient, [], []
     for batch in discretisation.batches:
         constraint, span = batch.slab.constraints[number]
         y, slope, is_idle = (

@@ -87,6 +87,23 @@ def singular_steps(lagrangian: TapedFunctional) -> str:
     return "".join(" " + singular_interval(*times[i : i + 2]) for i in indices[:1])
 
 
+def overflow(lagrangian: TapedFunctional) -> str:
+    """A sentence, if the forms' second derivatives are not finite."""
+    return lagrangian.discretisation.partition.any(~np.isfinite(lagrangian.matrix.values())) * (
+        " The forms' derivatives are NaN or infinite there. Look for a root of zero, or an exp or "
+        "tanh of several hundred, and widen what is that sharp."
+    )
+
+
+def costless_controls(lagrangian: TapedFunctional) -> str:
+    """A sentence, if the cost has no curvature in part of the control."""
+    is_flat = [not diagonals(blocks).control_cost.all() for blocks in lagrangian.matrix.blocks]
+    return lagrangian.discretisation.partition.any(is_flat) * (
+        " Under a cost that is linear in the control, many plans may be optimal, and the goal is "
+        "then undetermined. A small quadratic cost on the control singles one out."
+    )
+
+
 def singular_interval(start: float, end: float) -> str:
     return (
         f"The time step is singular or nearly so on the interval [{start:g}, {end:g}]: its "

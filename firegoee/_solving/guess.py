@@ -1,9 +1,6 @@
 """The optimiser's starting point."""
 
-from collections import deque
-from contextlib import suppress
 from functools import cache, partial
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,11 +8,10 @@ import numpy as np
 from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.nodal import NodalExpression, control_values
-from firegoee._errors import InputError, SolverError
+from firegoee._errors import InputError
 from firegoee._faces import core
 from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import containing
-from firegoee._kkt.stagewise import by_interval
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._problem import forms
@@ -23,8 +19,8 @@ from firegoee._problem.calling import call
 from firegoee._problem.controls import is_of_time
 from firegoee._problem.definition import Definition
 from firegoee._problem.symbols import Symbols
+from firegoee._solving.simulation import simulate
 from firegoee._solving.solution import Solution
-from firegoee._solving.stepping import Stepper
 
 
 class Guess:
@@ -142,36 +138,8 @@ class ControlGuess(Guess):
             batch.rows(y)[:, batch.slab.u] = controls
         if not discretisation.model.is_quadratic:
             discretisation.make_admissible(y)
-            discretisation.partition.in_turn(partial(_simulate, discretisation, y))
+            simulate(discretisation, y)
         return y
-
-
-def _simulate(discretisation: Discretisation, y: np.ndarray, before: Any) -> Any:
-    """Step the states in `y` from the mesh and state `before`. A step that fails is left out."""
-    model, grid = discretisation.model, discretisation.grid
-    states, controls = (iter(by_interval(discretisation.batches, field)) for field in "xu")
-    for mesh, run in groupby(grid.local_intervals, grid.meshes.__getitem__):
-        pending = deque((index, next(states), next(controls)) for index in run)
-        stepper, layout = Stepper(model, mesh, grid.scheme), model.layout(mesh)
-        while pending:
-            if before is None:
-                state = y[pending[0][1]][: layout.size]
-                inflow = discretisation.initial.tested(layout)[0]
-            else:
-                source = model.space(before[0])
-                state = layout.interpolated(source.layout.rows(before[1]), source.mesh)
-                inflow = (
-                    model.coupling(mesh, source.mesh).matrix @ source.content(before[1][None])[0]
-                )
-            inputs = np.array([y[positions] for _, _, positions in pending])
-            with suppress(SolverError), np.errstate(all="ignore"):
-                for _, rows in stepper.states(grid.times[pending[0][0] :], state, inputs, inflow):
-                    for row in rows:
-                        y[pending.popleft()[1]] = row[stepper.slab.x]
-                        before = (mesh, row[stepper.slab.end])
-            if pending:
-                before = mesh, y[pending.popleft()[1]][: layout.size]
-    return before
 
 
 def guess_for(problem: Definition, value: Any) -> Guess | None:

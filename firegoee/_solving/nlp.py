@@ -1,12 +1,12 @@
 """The optimal control problem on one grid as an NLP: the taped Lagrangian, its scaling and box."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from firegoee import _clock
 from firegoee._caching import per_owner
-from firegoee._kkt.condensing import Condensing
 from firegoee._kkt.options import Options
 from firegoee._kkt.solver import TapeKKTSolver
 from firegoee._lagrangian.discretisation import Discretisation
@@ -15,7 +15,9 @@ from firegoee._lagrangian.scaling import Scaling
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._optimisation import nlp
 from firegoee._optimisation.nlp import Evaluation, Group, Variables
+from firegoee._solving.condensed import CondensedQP
 from firegoee._solving.diagnosis import check_start
+from firegoee._solving.simulation import simulate
 
 
 class OptimalControlNLP:
@@ -27,11 +29,13 @@ class OptimalControlNLP:
     def __init__(self, discretisation: Discretisation, y: np.ndarray, options: Options) -> None:
         self.discretisation, self.options, model = discretisation, options, discretisation.model
         self.is_quadratic, self.has_linear_equalities = model.is_quadratic, model.is_linear
+        extended = discretisation.with_ghost(y)
+        discretisation.map(partial(discretisation.lagrangian.sum_quadratic_terms, y=extended))
         self.lagrangian = TapedFunctional(discretisation, discretisation.lagrangian, y)
         self._evaluation: Evaluation | None = None
-        check_start(self.lagrangian, self.evaluate(y).gradient)
-        self.scaling = Scaling(discretisation, self.lagrangian.matrix)
-        self.metric, self.residual_norm = self.scaling.metric, self.scaling.beyond_round_off
+        check_start(self.lagrangian, gradient := self.evaluate(y).gradient)
+        self.scaling = Scaling(self.lagrangian, y, gradient)
+        self.row_sizes, self.round_off = self.scaling.row_sizes, self.scaling.round_off
         self.variables, self.hessian = self._variables(), self.lagrangian.hessian
         self.kkt = TapeKKTSolver(self.lagrangian, self.variables, self.scaling, options)
 
@@ -40,18 +44,24 @@ class OptimalControlNLP:
         constraints = self.discretisation.model.problem.constraints
         kinds = np.full(discretisation.size, nlp.EQUALITY, dtype=np.int8)
         group = np.full(discretisation.size, len(constraints), dtype=np.int32)  # the rates' is last
+        component = np.zeros(discretisation.size, dtype=np.int32)
         for batch in discretisation.batches:
-            slab, rows = batch.slab, batch.rows(kinds)
+            slab, rows, components = batch.slab, batch.rows(kinds), batch.rows(component)
+            of_states = slab.at_each_stage(batch.space.layout.component)
+            components[:, slab.x] = components[:, slab.adjoint] = of_states
+            components[:, slab.u] = batch.space.control.layout.component
+            components[:, slab.holds] = of_states.max() + 1
             rows[:, slab.x], rows[:, slab.u] = nlp.STATE, nlp.CONTROL
             rows[:, slab.inequalities] = nlp.INEQUALITY
             for number, (_, span) in enumerate(slab.constraints):
                 batch.rows(group)[:, span] = number
         groups = [*(Group(each.uses_state, each.degree > 0) for each in constraints), Group(False)]
+        block = kinds + nlp.KINDS * np.where(kinds == nlp.INEQUALITY, group, component)
         lower, upper = discretisation.box
         upper = np.where(
             self.scaling.is_idle & np.isinf(upper) & (kinds == nlp.INEQUALITY), 0, upper
         )
-        arrays = kinds, lower, upper, self.scaling.unit, discretisation.free, group
+        arrays = kinds, lower, upper, self.scaling.unit, discretisation.free, block, group
         return Variables(
             *arrays, groups, discretisation.partition.sum, discretisation.partition.max
         )
@@ -69,49 +79,25 @@ class OptimalControlNLP:
         soft = np.flatnonzero(variables.is_inequality & np.isfinite(penalties))
         return point.objective + variables.dot(penalties[soft], np.maximum(point.gradient[soft], 0))
 
-    def rescale(self) -> None:
-        self.scaling.measure_multipliers(self.lagrangian.matrix)
+    def rescale(self, point: Evaluation) -> bool:
+        if has_changed := self.scaling.update(point.y, point.gradient):
+            self.kkt.reset()
+        return has_changed
+
+    def restored(self, y: np.ndarray) -> np.ndarray:
+        simulate(self.discretisation, y := y.copy())
+        return y
 
     def is_convex(self) -> bool:
         """Whether a quadratic cost is convex even without the dynamics."""
         blocks = self.lagrangian.matrix.blocks if self.is_quadratic else None
         return blocks is not None and not self.variables.any(not all(map(_has_convex_cost, blocks)))
 
-    def condensed(self, gradient: np.ndarray) -> "CondensedProblem | None":
-        condensing = self.kkt.condensing()
-        return CondensedProblem(condensing, self.variables, gradient) if condensing else None
-
-
-class CondensedProblem:
-    """The QP in the controls and multipliers alone. Every rank has all of it."""
-
-    def __init__(self, condensing: Condensing, variables: Variables, gradient: np.ndarray) -> None:
-        self._condensing, self._rhs = condensing, -gradient
-        self.restricted, self.hessian = condensing.restricted, condensing.dense.dot
-        self.variables = variables.restricted(self.restricted)
-        self.gradient = -condensing.condensed_rhs(self._rhs)
-
-    @property
-    def kkt(self) -> "CondensedProblem":
-        return self
-
-    def expanded(self, step: np.ndarray) -> np.ndarray:
-        return self._condensing.expanded(step, self._rhs)
-
-    def residual_norm(self, scaled: np.ndarray, y: np.ndarray) -> float:
-        return self.variables.norm(scaled)
-
-    def factor(
-        self, free: np.ndarray, diagonal: np.ndarray | None = None, lagged: bool = False
-    ) -> None:
-        dual = nlp.DUAL_REGULARISATION * self.variables.is_inequality
-        self._condensing.dense.regularise(free, (0 if diagonal is None else diagonal) - dual)
-
-    def solve(
-        self, rhs: np.ndarray, rtol: float, atol: float = 0.0, may_give_up: bool = False
-    ) -> np.ndarray:
-        _clock.check()
-        return self._condensing.dense.solve(rhs, refines=rtol < 1e-3)
+    def condensed(self, point: Evaluation) -> CondensedQP | None:
+        condensing = self.kkt.condensing() if self.is_quadratic else None
+        if not condensing:
+            return None
+        return CondensedQP(condensing, self.variables, point, self.is_convex())
 
 
 @per_owner

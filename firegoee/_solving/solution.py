@@ -14,7 +14,7 @@ from firegoee._grid.grid import Grid, PerInterval
 from firegoee._grid.partition import ByInterval
 from firegoee._kkt.direct import Direct
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._optimisation.sqp import SQP
+from firegoee._optimisation.optimiser import Optimiser
 from firegoee._problem.problem import Problem
 from firegoee._solving.nlp import OptimalControlNLP
 from firegoee._solving.violations import violations
@@ -48,10 +48,15 @@ class Iteration(NamedTuple):
 class Optimum(Point):
     """The core of a `Solution`: where the optimiser ended, with the NLP's tape and factors."""
 
-    def __init__(self, nlp: OptimalControlNLP, sqp: SQP, history: list[Iteration]) -> None:
-        super().__init__(nlp.discretisation, sqp.point.y)
-        self.nlp, self.sqp, self.history = nlp, sqp, history
-        self.has_converged, self.violations = sqp.has_converged, violations(nlp.discretisation, sqp)
+    def __init__(
+        self, nlp: OptimalControlNLP, optimiser: Optimiser, history: list[Iteration]
+    ) -> None:
+        super().__init__(nlp.discretisation, optimiser.point.y)
+        self.nlp, self.optimiser, self.history = nlp, optimiser, history
+        self.has_converged, self.violations = (
+            optimiser.has_converged,
+            violations(nlp.discretisation, optimiser),
+        )
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
@@ -119,7 +124,7 @@ class Solution(Trajectory[Optimum]):
     def __init__(self, problem: Problem, optimum: Optimum, seconds: float) -> None:
         super().__init__(optimum)
         nlp, history = optimum.nlp, optimum.history
-        self.problem, self.cost = problem, nlp.cost(optimum.sqp.point)
+        self.problem, self.cost = problem, nlp.cost(optimum.optimiser.point)
         self.stats = Stats(
             len(history) - 1,
             nlp.kkt.iterations,

@@ -15,7 +15,7 @@ from firegoee._faces import core
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._kkt.options import Options
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._optimisation.sqp import SQP
+from firegoee._optimisation.optimiser import Optimiser
 from firegoee._problem.problem import Problem
 from firegoee._solving import diagnosis
 from firegoee._solving.guess import Guess, guess_for
@@ -24,6 +24,7 @@ from firegoee._solving.solution import Iteration, Optimum, Solution
 from firegoee._solving.violations import described
 
 _FEASIBLE = 1e-11  # of the control's size
+_ROUGH_GAP = 0.1  # of the cost: an interior point that is as good as a first whole step
 
 
 def solve(
@@ -53,6 +54,8 @@ def check_feasible(solution: Solution) -> None:
     optimum = core(solution)
     if optimum.violations:
         remedy = "Widen the limit or the control's bounds, or give the constraint a `penalty`."
+        if not optimum.nlp.is_quadratic:
+            remedy += " That violation is a local minimum, so another `guess` may do better."
         raise SolverError(f"{described(optimum.violations)} {remedy}", optimum.history, solution)
 
 
@@ -66,8 +69,12 @@ class EarlyTermination(NamedTuple):
     steps: int
     tau: float
 
-    def allows(self, discretisation: Discretisation, sqp: SQP, steps: int) -> bool:
-        variables, (y, _, _, gradient), times = sqp.variables, sqp.point, discretisation.grid.times
+    def allows(self, discretisation: Discretisation, optimiser: Optimiser) -> bool:
+        variables, (y, _, _, gradient), times = (
+            optimiser.variables,
+            optimiser.point,
+            discretisation.grid.times,
+        )
         uses_state = np.array([each.uses_state for each in variables.groups])[variables.group]
         counts = discretisation.positions("multipliers") & variables.free & ~uses_state
         counts &= np.isinf(discretisation.box[1])
@@ -76,7 +83,9 @@ class EarlyTermination(NamedTuple):
             np.where(variables.is_inequality, np.maximum(gradient, 0), gradient) * variables.unit
         )
         enough = _FEASIBLE * variables.size(y * variables.is_control)
-        return steps >= self.steps and variables.norm(excess[counts]) <= enough
+        is_rough = optimiser.test.gap <= _ROUGH_GAP * abs(optimiser.point.objective)
+        has_moved = optimiser.steps >= self.steps or is_rough
+        return has_moved and variables.norm(excess[counts]) <= enough
 
 
 def minimise(
@@ -92,20 +101,20 @@ def minimise(
     y = guess.on(discretisation)
     discretisation.make_admissible(y)
     nlp = OptimalControlNLP(discretisation, y, options)
-    sqp = SQP(nlp, y, options.rtol, options.atol, is_warm=guess.has_adjoint)
+    optimiser = Optimiser(nlp, y, options.rtol, options.atol, is_warm=guess.has_adjoint)
     try:
-        _iterate(nlp, sqp, history, early)
+        _iterate(nlp, optimiser, history, early)
     except SolverError as error:
-        nlp.evaluate(sqp.point.y)
+        nlp.evaluate(optimiser.point.y)
         message = str(error) + diagnosis.singular_steps(nlp.lagrangian)
-        message += diagnosis.kinks_of(discretisation.model)
-        iterate = Solution(problem, Optimum(nlp, sqp, history), perf_counter() - began)
+        message += diagnosis.overflow(nlp.lagrangian) or diagnosis.kinks_of(discretisation.model)
+        iterate = Solution(problem, Optimum(nlp, optimiser, history), perf_counter() - began)
         raise SolverError(message, history, iterate) from None
-    solution = Solution(problem, Optimum(nlp, sqp, history), perf_counter() - began)
-    if sqp.has_converged:
+    solution = Solution(problem, Optimum(nlp, optimiser, history), perf_counter() - began)
+    if optimiser.has_converged:
         if options.report:
             _print(nlp, f"  Newton converged in {len(history) - 1} iterations")
-        diagnosis.check_solution(nlp.lagrangian, sqp.point.y)
+        diagnosis.check_solution(nlp.lagrangian, optimiser.point.y)
     return solution
 
 
@@ -115,22 +124,26 @@ def _print(nlp: OptimalControlNLP, line: str) -> None:
 
 
 def _iterate(
-    nlp: OptimalControlNLP, sqp: SQP, history: list[Iteration], early: EarlyTermination | None
+    nlp: OptimalControlNLP,
+    optimiser: Optimiser,
+    history: list[Iteration],
+    early: EarlyTermination | None,
 ) -> None:
     options = nlp.options
-    while not sqp.has_converged:
-        history.append(Iteration(sqp.residual, *sqp.last_step, nlp.kkt.iterations))
+    while not optimiser.has_converged:
+        history.append(Iteration(optimiser.test.relative, *optimiser.last_step, nlp.kkt.iterations))
         if options.monitor:
             _print(nlp, f"  {len(history) - 1:3d} Newton: {history[-1]}")
-        if not sqp.is_stationary and len(history) > options.max_it:
+        if not optimiser.test.is_stationary and optimiser.steps >= options.max_it:
             raise SolverError(
-                f"Newton's method did not converge in {options.max_it} iterations; the relative "
-                f"residual is {sqp.residual:.1e}. Raise snes_max_it, or use shorter time steps."
+                f"The optimiser did not converge in {options.max_it} iterations; the relative "
+                f"residual is {optimiser.test.relative:.1e}. Raise snes_max_it, give a `guess`, "
+                "or use shorter time steps."
             )
-        may_stop = early is not None and early.allows(nlp.discretisation, sqp, len(history) - 1)
+        may_stop = early is not None and early.allows(nlp.discretisation, optimiser)
         try:
             with _clock.bound_by(early.clock) if early and may_stop else nullcontext():
-                sqp.iterate()
+                optimiser.iterate()
         except _clock.Late:
             if not may_stop:
                 raise

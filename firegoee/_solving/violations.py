@@ -7,9 +7,9 @@ import numpy as np
 
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._optimisation.sqp import SQP
+from firegoee._optimisation.optimiser import Optimiser
 
-_NOTICEABLE = 1e-9  # of the quantity's size
+_NOTICEABLE = 1e-7  # of the largest size of the quantity or its limit, over the horizon
 
 
 class Violation(NamedTuple):
@@ -24,40 +24,45 @@ class Violation(NamedTuple):
         return f"`{self.name}` is missed by {self.amount:.3g} at t = {self.t:g}{self.place}"
 
 
-def violations(discretisation: Discretisation, sqp: SQP) -> list[Violation]:
-    box, (y, _, _, gradient) = sqp.box, sqp.point
-    # A multiplier that stays below its penalty has been enough.
-    is_spent = ~box.is_control & np.isinf(discretisation.box[1, box.positions])
-    is_spent &= y[box.positions] >= 0.5 * box.upper
-    if not sqp.variables.any(is_spent):
+def violations(discretisation: Discretisation, optimiser: Optimiser) -> list[Violation]:
+    box, (y, _, _, gradient) = optimiser.box, optimiser.point
+    is_spent = optimiser.unmet() & np.isinf(discretisation.box[1, box.positions])
+    if not optimiser.variables.any(is_spent):
         return []
     excess = np.zeros_like(y)
     excess[box.positions[is_spent]] = gradient[box.positions[is_spent]]
+    local_sizes = discretisation.map(_sizes, discretisation.batches, discretisation.rows(y))
+    sizes = discretisation.per_interval(local_sizes).max(axis=1)
     local = (
-        each
-        for batch in discretisation.batches
-        for each in _in(batch, batch.rows(y), batch.rows(excess))
+        each for batch in discretisation.batches for each in _in(batch, batch.rows(excess), sizes)
     )
     worst = {each.name: each for each in sorted(discretisation.partition.joined(local))}
     return sorted(worst.values(), key=lambda each: each.t)
 
 
-def _in(batch: Batch, y: np.ndarray, excess: np.ndarray) -> Iterator[Violation]:
+def _sizes(batch: Batch, y: np.ndarray) -> np.ndarray:
+    """Of each constraint's quantity or limit, and last of the control; by copy and part."""
+    slab, sizes = batch.slab, []
+    for constraint, _ in slab.constraints:
+        limits = np.abs(constraint.limits(batch.t)).max(axis=1)
+        values = np.abs(constraint.quantity(batch.t, slab.stage(y, 0)))
+        sizes.append(constraint.space.layouts[2].parts.max(np.maximum(limits, values)))
+    return np.array([*sizes, batch.space.control.layout.parts.max(np.abs(y[:, slab.u]))])
+
+
+def _in(batch: Batch, excess: np.ndarray, sizes: np.ndarray) -> Iterator[Violation]:
     slab, rated = batch.slab, batch.space.model.rated
-    for constraint, span in slab.constraints:
+    for (constraint, span), size in zip(slab.constraints, sizes, strict=False):
         if excess[:, span].any():
-            parts, nodes = constraint.parts, constraint.space.layouts[2].parts
+            parts = constraint.parts
             amounts = excess[:, span] / (parts.spread(batch.k) * constraint.all_weights)
-            limits = np.abs(constraint.limits(batch.t)).max(axis=1)
-            sizes = np.maximum(limits, np.abs(constraint.quantity(batch.t, slab.stage(y, 0))))
-            amounts *= amounts > _NOTICEABLE * parts.spread(nodes.max(sizes))
+            amounts *= amounts > _NOTICEABLE * size
             copy, row = np.unravel_index(amounts.argmax(), amounts.shape)
             if amount := float(amounts[copy, row]):
                 t = float(batch.t[copy, parts.index[row]])
                 yield Violation(amount, constraint.definition.name, t, constraint.place(int(row)))
     amounts = excess[:, slab.rates].reshape(*batch.t.shape, -1)
-    sizes = batch.space.control.layout.parts.max(np.abs(y[:, slab.u]))
-    for copy, part, row in np.argwhere(amounts > _NOTICEABLE * sizes[..., None]):
+    for copy, part, row in np.argwhere(amounts > _NOTICEABLE * sizes[-1]):
         name, t = f"rate of u[{rated[row % len(rated)]}]", float(batch.time_at(0)[copy, part])
         yield Violation(float(amounts[copy, part, row]), name, t, "")
 

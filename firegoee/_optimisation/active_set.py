@@ -1,9 +1,8 @@
-"""The QP subproblem of an SQP step: a saddle point of gradient·d + ½ d·(L'' + δI)d within the box.
+"""The QP subproblem of an SQP step: a saddle point of L'·d + ½ d·L''d within the box.
 
 The primal-dual active set method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002) takes a
 few solves when it works. But it may cycle, and under state constraints it needs more solves the
-finer the mesh. A convex model then goes to an interior point method, which does neither, and whose
-result seeds the active set.
+finer the mesh. Then it gives up.
 """
 
 from contextlib import suppress
@@ -12,8 +11,7 @@ import numpy as np
 
 from firegoee._errors import SolverError
 from firegoee._optimisation.box import Box
-from firegoee._optimisation.interior_point import InteriorPoint
-from firegoee._optimisation.nlp import CondensedQP
+from firegoee._optimisation.nlp import Evaluation
 
 _MAX_CHANGES = 15  # of the active set, beyond which interior points are faster
 _WITH_CONSTRAINTS = 3  # tries of active sets that have a constraint in them
@@ -21,99 +19,45 @@ _ROUGH, _FAIR = 1e-2, 1e-3  # relative residuals that show the next set, with a 
 
 
 class Subproblem:
-    """At the point `y`, whose primal part has this `size`. δ is the primal `regularisation`.
+    """At the point that was evaluated last. It is solved once its residual is about `accuracy`."""
 
-    It is solved once its scaled residual is about `accuracy`.
-    """
-
-    def __init__(
-        self,
-        box: Box,
-        y: np.ndarray,
-        gradient: np.ndarray,
-        regularisation: float,
-        accuracy: float,
-        size: float,
-    ) -> None:
-        self.box, self.y, self._gradient, self.variables = box, y, gradient, box.variables
-        self.regularisation, self.accuracy, self.size = regularisation, accuracy, size
-
-    def solve(self, is_convex: bool, condensed: CondensedQP | None = None) -> np.ndarray | None:
-        """The step; None if no method settles."""
-        if condensed:
-            step = self._by_condensing(condensed, is_convex)
-            if step is not None or not is_convex:
-                return step
-        step, variables = np.zeros_like(self.y), self.variables
-        # The set of a state constraint is worth a try only once an earlier step has found one.
-        is_cold = not variables.any(self.y[variables.is_inequality])
-        is_cold &= any(each.uses_state and each.is_pointwise for each in variables.groups)
-        if self._active_set_method(step, 0 if is_cold else _WITH_CONSTRAINTS):
-            return step
-        if not is_convex and not self.box.has_multipliers:
-            return None
-        inside = InteriorPoint(self).solve()
-        if inside is None:
-            return None
-        step = inside.copy()
-        return step if self._active_set_method(step, _WITH_CONSTRAINTS) else inside
-
-    def _by_condensing(self, qp: CondensedQP, is_convex: bool) -> np.ndarray | None:
-        """The search runs on the small QP. The whole one has the last word."""
-        settings = self.regularisation, self.accuracy, self.size
-        small = Subproblem(self.box.condensed(qp), qp.restricted(self.y), qp.gradient, *settings)
-        if (solution := small.solve(is_convex)) is None:
-            return None
-        step = qp.expanded(solution)
-        slope = self.slope(step)
-        self._factor(self.box.active_set(self.y + step, slope), self.regularisation)
-        if self.is_solved(step, slope):
-            return step
-        better = step.copy()
-        return better if self._active_set_method(better, _WITH_CONSTRAINTS) else step
-
-    def _factor(self, active_set: np.ndarray, regularisation: float) -> None:
-        self.box.model.kkt.factor(
-            self.box.free(active_set), regularisation * self.variables.is_control
-        )
+    def __init__(self, box: Box, point: Evaluation, accuracy: float) -> None:
+        self.box, self.variables, self.accuracy = box, box.variables, accuracy
+        self.y, self._gradient = point.y, point.gradient
 
     def slope(self, step: np.ndarray) -> np.ndarray:
         """The model's gradient."""
         if not self.variables.any(step):
             return self._gradient.copy()
-        slope = self._gradient + self.box.model.hessian(step)
-        if self.regularisation:
-            slope += self.regularisation * self.variables.is_control * step / self.variables.unit**2
-        return slope
+        return self._gradient + self.box.nlp.hessian(step)
 
-    def residual(self, step: np.ndarray, slope: np.ndarray) -> float:
-        return self.box.residual(self.y + step, slope)
-
-    def is_solved(self, step: np.ndarray, slope: np.ndarray) -> bool:
-        return self.residual(step, slope) <= 2 * self.accuracy
-
-    def _active_set_method(self, step: np.ndarray, most_tries: int) -> bool:
-        """Change `step` until it is the solution, if that works."""
-        box, variables = self.box, self.variables
-        active_set = box.active_set(self.y + step, self.slope(step) / (1 + self.regularisation))
-        seen: set[tuple[float, int]] = set()
+    def solve(self) -> np.ndarray | None:
+        """The step; None if the sets do not settle."""
+        box, variables, step = self.box, self.variables, np.zeros_like(self.y)
+        if not box.exists:
+            box.nlp.kkt.factor(variables.free)
+            return box.nlp.kkt.solve(-self._gradient, 0.0, self.accuracy)
+        # The set of a state constraint is worth a try only once an earlier step has found one.
+        is_cold = not variables.any(self.y[variables.is_inequality])
+        is_cold &= any(each.uses_state and each.is_pointwise for each in variables.groups)
+        active_set, seen = box.active_set(self.y, self._gradient), set[tuple[float, int]]()
         tries, proximal = 0, _ProximalTerm(variables.sum(len(active_set)))
         with suppress(SolverError):  # a wrong set can be singular where the right one is not
             while len(seen) < _MAX_CHANGES * (1 + proximal.has_started):
                 state = proximal.weight, variables.sum(hash(active_set.tobytes()))
                 tries += variables.any(active_set[~box.is_control] >= 0)
-                if state in seen or tries > most_tries:
+                if state in seen or tries > (0 if is_cold else _WITH_CONSTRAINTS):
                     break
                 seen.add(state)
                 proposed = self._try(step, active_set, proximal.weight, may_give_up=tries > 0)
                 if proposed is None:
-                    return True
+                    return step
                 changes = variables.sum(int((proposed != active_set).sum()))
                 if not (changes or proximal.weight):
-                    return not tries
+                    return None if tries else step
                 proximal.update(changes, 0.0 if tries else self._curvature(step))
                 active_set = proposed
-        return False
+        return None
 
     def _curvature(self, step: np.ndarray) -> float:
         """Along a step that solves the model. Over many short intervals it far exceeds one."""
@@ -128,8 +72,8 @@ class Subproblem:
         centre = np.clip(step[boxed], box.lower - y[boxed], box.upper - y[boxed])
         to_bounds = np.where(active_set < 0, box.lower, box.upper) - y[boxed]
         step[boxed] = np.where(active_set, to_bounds, step[boxed])
-        pull, regularisation = weight * box.is_control / box.unit**2, self.regularisation + weight
-        self._factor(active_set, regularisation)
+        pull = weight * box.is_control / box.unit**2
+        box.nlp.kkt.factor(box.free(active_set), weight * self.variables.is_control)
 
         def proximal_slope() -> np.ndarray:
             slope = self.slope(step)
@@ -138,12 +82,12 @@ class Subproblem:
 
         slope = proximal_slope()
         for rtol in (_ROUGH,) if weight else (_FAIR, 0.0):
-            step += box.model.kkt.solve(-slope, rtol, self.accuracy, may_give_up)
+            step += box.nlp.kkt.solve(-slope, rtol, self.accuracy, may_give_up)
             slope = proximal_slope()
-            proposed = box.active_set(y + step, slope / (1 + regularisation))
+            proposed = box.active_set(y + step, slope / (1 + weight))
             proposed[proposed == -active_set] = 0  # jumping across the box invites cycles
             proposed[box.lower == box.upper] = -1
-            if not weight and self.is_solved(step, slope):
+            if not weight and box.residual(y + step, slope) <= 2 * self.accuracy:
                 return None
             if self.variables.any(proposed != active_set):
                 break
