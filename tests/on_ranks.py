@@ -1,5 +1,6 @@
 """Tests that test_parallel.py runs under mpiexec."""
 
+import corpus
 import limited
 import manufactured
 import numpy as np
@@ -10,6 +11,10 @@ from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional
 
 import firegoee as fg
 from firegoee._faces import core
+from firegoee._kkt.riccati import Riccati
+from firegoee._kkt.sweep import Sweep
+
+DIRECT = {"pc_type": "lu"}
 
 pytestmark = pytest.mark.parallel(COMM_WORLD.size)
 
@@ -54,8 +59,21 @@ def test_intervals_are_balanced_by_unknowns_and_no_rank_holds_every_mesh():
     assert np.ptp(COMM_WORLD.allgather(norm(solution.states[0]))) == 0
 
 
-def test_interior_point_fall_back(monkeypatch):
-    monkeypatch.setattr("firegoee._optimisation.qp._MAX_CHANGES", 0)
+@pytest.mark.parametrize("method", [Riccati, Sweep])
+def test_moves_and_constraints_across_ranks(monkeypatch, method):
+    monkeypatch.setattr("firegoee._kkt.solver.choose", lambda discretisation: [method])
+    drawn = corpus.draw(14)  # bilinear, with a limit, holds and rates; the cost is Ipopt's
+    solution = fg.solve(*corpus.problem_and_grid(drawn))
+    assert solution.cost / drawn.units["cost"] == pytest.approx(0.2593269768, rel=1e-5)
+    problem = rod(control=fg.Distributed(rate_cost=1e-3, previous=0))
+    grid = fg.Grid(problem.mesh, np.linspace(0, 1, 11), control_times=[0, 0.3, 0.6, 0.9])
+    solution, direct = (fg.solve(problem, grid, solver_parameters=p) for p in ({}, DIRECT))
+    assert solution.cost == pytest.approx(direct.cost, rel=1e-10)
+    assert solution.stats.linear_solver == "sweep" and solution.stats.linear_iterations < 25
+
+
+def test_the_interior_point_method(monkeypatch):
+    monkeypatch.setattr("firegoee._optimisation.active_set._MAX_CHANGES", 0)
     solution = fg.solve(paper_problem("heat", lower=0, upper=20), paper_grid(2))
     assert solution.cost == pytest.approx(18.24215658, rel=1e-8)
 

@@ -17,6 +17,7 @@ from firegoee._grid.link import link
 from firegoee._grid.mesh import disjoint
 from firegoee._grid.overlap import interpolate, interpolate_each, overlap
 from firegoee._grid.simplices import volumes
+from firegoee._kkt import local
 from firegoee._sparse import Block, Scatter, Stack, Summation, dropped
 
 RANDOM = np.random.default_rng(0)
@@ -105,6 +106,15 @@ def test_equal_intervals_share_their_factors(monkeypatch):
     solution = core(fg.solve(problem, limited.grid(problem)))
     assert len(solution.discretisation.batches) > 2
     assert len(set(solution.nlp.kkt.method._schur.dynamics.factors)) == 1
+
+
+def test_the_sweep_factorises_equal_intervals_once_across_batches(monkeypatch):
+    made, factorised = [], local.factorised
+    monkeypatch.setattr(local, "factorised", lambda *a, **k: made.append(1) or factorised(*a, **k))
+    monkeypatch.setattr("firegoee._assembly.space._BATCH_ENTRIES", 10**4)
+    problem = rod(cells=100)
+    solution = core(fg.solve(problem, fg.Grid(problem.mesh, np.linspace(0, 10, 41))))
+    assert 0 < len(made) < 5 < len(solution.discretisation.batches)
 
 
 def test_the_work_is_in_proportion_to_the_number_of_constraints(monkeypatch):

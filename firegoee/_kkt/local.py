@@ -22,13 +22,15 @@ from firegoee._factor import (
     submatrices,
 )
 from firegoee._grid.mesh import digest
+from firegoee._kkt.cost_to_go import SMALLEST_SHIFT, CostToGo
+from firegoee._kkt.moving import held, looking_ahead
 from firegoee._kkt.stagewise import pinned
 from firegoee._kkt.two_level import coarse_functions, two_level
 from firegoee._lagrangian.functional import KKTBlocks
+from firegoee._lagrangian.moves import control_mass
 from firegoee._lagrangian.scaling import diagonals
 from firegoee._sparse import Block, Placement, Stack, Summation, placed
 
-SMALLEST_SHIFT = 1e-9  # keeps a control without cost from making the factors singular
 _SMALL = 300  # vertices; below this, setting up the elimination costs more than it saves
 _BULKY = 700  # vertices; above this, factors in 3D cost more than iterating
 _NEGLIGIBLE = 1e-5  # of a right-hand side, on which a preconditioner need not spend a solve
@@ -42,7 +44,7 @@ def shared_factors(model: Model) -> Shared[Factor]:
 
 def _swapped(sections: Sections) -> Placement:
     """The time step's own matrix makes the best pivots for state and adjoint, so they swap rows."""
-    return run(sections.adjoint), range(sections.u.start, sections.adjoint.start), run(sections.x)
+    return run(sections.adjoint), run(sections.condensed), run(sections.x)
 
 
 def pivot_rows(sections: Sections) -> np.ndarray:
@@ -52,21 +54,19 @@ def pivot_rows(sections: Sections) -> np.ndarray:
 class LocalSystems:
     """Those of a batch. It holds on to the factors that are known already, and makes the others.
 
-    `weights` has p by copy, part and component. `diagonal / unit**2` is added to the blocks.
+    `diagonal / unit**2` is added to the blocks.
     """
 
     def __init__(
-        self, blocks: KKTBlocks, known: Shared[Factor], weights: np.ndarray, *vectors: np.ndarray
+        self, blocks: KKTBlocks, known: Shared[Factor], ahead: CostToGo, *vectors: np.ndarray
     ) -> None:
-        self._blocks, self._shared, self._weights, slab = blocks, known, weights, blocks.slab
+        self._blocks, self._shared, self._ahead, slab = blocks, known, ahead, blocks.slab
         self._free, self._unit, self._diagonal = free, _, diagonal = vectors
-        self._keys = []
+        self._keys, terms = [], np.dstack(ahead)
         for number, key in enumerate(blocks.keys):
             copy, part = divmod(number, slab.parts.count)
-            others = slab.positions[part][
-                slab.sections[part].u.start : slab.sections[part].adjoint.start
-            ]
-            shifts, arrays = diagonal[copy, others], (weights[copy, part], free[copy, others])
+            others = slab.positions[part][slab.sections[part].condensed]
+            shifts, arrays = diagonal[copy, others], (terms[copy, part], free[copy, others])
             self._keys.append(
                 (key, shifts.any() and shifts.tobytes(), *(a.tobytes() for a in arrays))
             )
@@ -74,6 +74,7 @@ class LocalSystems:
 
     def factors(self, spares: Spares) -> list[Factor]:
         """Of each interval, with its rows swapped; none if one is singular."""
+        self.known = {key: self._shared.find(key) for key in self._keys}  # with earlier batches'
         missing = {key: i for i, key in enumerate(self._keys) if self.known[key] is None}
         with suppress(Singular):
             made = dict(zip(missing, self._made(list(missing.values()), spares), strict=True))
@@ -90,16 +91,23 @@ class LocalSystems:
         for (copy, part), matrix in zip(places, matrices, strict=True):
             positions = slab.positions[part]
             free, unit = self._free[copy, positions], units[:, copy, positions]
-            yield _without_control(slab, part, matrix, free, unit[1]) or factorised(
-                matrix, unit, spares=spares
-            )
+            sections, ahead = slab.sections[part], CostToGo(*(a[copy, part] for a in self._ahead))
+            if self._free[copy, slab.holds][slab.parts.index[slab.holds] == part].any():
+                yield held(sections, matrix, unit)
+            elif ahead.steps:
+                yield looking_ahead(self._blocks, copy, part, matrix, unit, ahead)
+            else:
+                yield _without_control(slab, part, matrix, free, unit[1]) or factorised(
+                    matrix, unit, spares=spares
+                )
 
     def _regularised(self, copies: list[int]) -> Stack:
         blocks, slab, parts = self._blocks, self._blocks.slab, diagonals(self._blocks)
         costless = np.broadcast_to(parts.control_cost == 0, self._free[:, slab.u].shape)[copies]
         diagonal, (summation, identity, gram) = self._diagonal[copies], _terms(slab)
         diagonal[:, slab.u] = np.maximum(diagonal[:, slab.u], SMALLEST_SHIFT * costless)
-        weights = (self._weights.reshape(len(self._free), -1) * parts.weights)[copies]
+        layout = slab.space.control.layout
+        weights = (self._ahead.p.reshape(len(self._free), -1) * parts.weights)[copies]
         rows, columns, end = _swapped(slab), (range(slab.size),), slab.end.stop
         terms = [
             Block(blocks.diagonal.chosen(copies), rows, columns),
@@ -111,6 +119,9 @@ class LocalSystems:
             ),
             Block(identity.scaled(0.0), columns, columns),
         ]
+        if self._ahead.h.any():
+            ahead = self._ahead.h[copies][:, layout.parts.index, layout.component]
+            terms.append(Block(control_mass(slab).scaled(ahead), (run(slab.u),), (run(slab.u),)))
         return pinned(summation(terms), self._free[copies])
 
 

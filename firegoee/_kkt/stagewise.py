@@ -93,6 +93,24 @@ def _jumps(junction: Any, stack: Stack) -> list[Jump]:
     return known
 
 
+def moves(matrix: KKTMatrix, free: np.ndarray) -> list[Jump]:
+    """The same between each control and the next interval's control and multipliers.
+
+    `free` includes the ghost's unknowns.
+    """
+    found: list[Jump] = []
+    for batch, blocks in matrix:
+        for transition, stack in zip(batch.transitions, blocks.off_diagonal, strict=True):
+            junction, pattern = transition.junction, stack.pattern
+            source, target = junction.source, junction.target
+            mask = transition.target(free)[:, pattern.rows]
+            mask = mask & transition.source(free)[:, pattern.indices]
+            rows = [target.positions[j][target.sections[j].condensed] for _, j in junction.pairs]
+            columns = [source.positions[i][source.sections[i].u] for i, _ in junction.pairs]
+            found += map(Jump, pieces(Stack(pattern, -stack.values * mask), rows, columns))
+    return found
+
+
 class _Views(NamedTuple):
     """PETSc's vectors on an interval's part of the work arrays, so that a pass copies nothing."""
 
@@ -102,6 +120,10 @@ class _Views(NamedTuple):
     end: Any
     end_rows: Any
     adjoint: Any
+    control: Any
+    control_rows: Any
+    condensed: Any
+    condensed_rows: Any
 
 
 class Substitution:
@@ -114,17 +136,22 @@ class Substitution:
     def __init__(self, batches: list[Batch], whole: bool, partition: Partition | None) -> None:
         stages, self._partition = batches[0].scheme.stages if batches else 1, partition
         sections = [each for batch in batches for each in batch.slab.sections * batch.copies]
-        shapes = [(each.size if whole else each.x.stop, each.x.stop) for each in sections]
-        self._size = sum(size for size, _ in shapes)
+        self._size = sum(each.size if whole else each.x.stop for each in sections)
         if partition and partition.has_next:
-            shapes.append((batches[-1].transitions[-1].junction.target.x.stop,) * 2)
-        self._arrays, start = np.zeros((2, sum(size for size, _ in shapes))), 0
+            sections.append(batches[-1].transitions[-1].junction.target)
+        sizes = [each.size if whole else each.x.stop for each in sections]
+        self._arrays, start = np.zeros((2, sum(sizes))), 0
         self.rhs, self.solution = self._arrays[:, : self._size]
         self._views: list[_Views] = []
-        for size, states in shapes:
-            (b, x), end = self._arrays[:, start : (start := start + size)], states // stages
-            arrays = b, x, b[:states], x[:end], b[-states:][:end], x[-states:]
-            self._views.append(_Views(*map(vector, arrays)))
+        for size, each in zip(sizes, sections, strict=True):
+            (b, x), states = self._arrays[:, start : (start := start + size)], each.x.stop
+            end = states // stages
+            arrays = [b, x, b[:states], x[:end], b[-states:][:end], x[-states:]]
+            others = x[each.u], b[each.u], x[each.condensed], b[each.condensed]
+            has_moves = whole and each.u.stop > each.u.start
+            self._views.append(
+                _Views(*map(vector, arrays), *(vector(a) if has_moves else None for a in others))
+            )
 
     def run(
         self,
@@ -132,43 +159,53 @@ class Substitution:
         jumps: list[Jump],
         forwards: bool,
         cutoff: float = 0,
+        moves: Sequence[Jump] = (),
     ) -> None:
         """All ranks go at once. Then each follows up what its neighbour hands over, to the end or
         until that has decayed to `cutoff`."""
         self._arrays[:, self._size :] = 0
-        carry, partition = self._pass(solvers, jumps, forwards, 0.0), self._partition
+        passed = partial(self._pass, solvers, jumps, moves, forwards)
+        carry, partition = passed(0.0), self._partition
         while partition and partition.any(carry is not None):
             carry = partition.shifted(carry, forwards)
             if carry is not None:
                 saved = self._arrays.copy()
                 self._arrays[:] = 0
-                (self._views[0].adjoint_rows if forwards else self._views[-1].adjoint).array[:] = (
-                    carry
-                )
-                carry = self._pass(solvers, jumps, forwards, cutoff * np.abs(carry).max())
+                (self._views[0].rhs if forwards else self._views[-1].solution).array[:] = carry
+                carry = passed(cutoff)
                 self._arrays += saved
 
     def _pass(
         self,
         solvers: list[Callable[..., None]],
         jumps: list[Jump],
+        moves: Sequence[Jump],
         forwards: bool,
-        negligible: float,
+        cutoff: float,
     ) -> np.ndarray | None:
         """Returns what the neighbouring rank gets."""
         views, partition = self._views, self._partition
+        if cutoff and not moves:  # which do not decay
+            first = views[0].adjoint_rows if forwards else views[-1].adjoint
+            cutoff *= np.abs(first.array_r).max()
         for i in range(len(solvers))[:: 1 if forwards else -1]:
-            rhs, solution, _, end, end_rows, carry = views[i]
+            here, there = views[i], views[min(i + 1, len(jumps))]
             if not forwards and i < len(jumps):
-                jumps[i].operator.multTransposeAdd(views[i + 1].adjoint, end_rows, end_rows)
-            solvers[i](rhs, solution)
+                jumps[i].operator.multTransposeAdd(there.adjoint, here.end_rows, here.end_rows)
+                if moves:
+                    rows = here.control_rows
+                    moves[i].operator.multTransposeAdd(there.condensed, rows, rows)
+            solvers[i](here.rhs, here.solution)
             if forwards and i < len(jumps):
-                carry = views[i + 1].adjoint_rows
-                jumps[i].operator.multAdd(end, carry, carry)
-            if negligible and not np.abs(carry.array_r).max() > negligible:
+                jumps[i].operator.multAdd(here.end, there.adjoint_rows, there.adjoint_rows)
+                if moves:
+                    rows = there.condensed_rows
+                    moves[i].operator.multAdd(here.control, rows, rows)
+            carry = there.adjoint_rows if forwards else here.adjoint
+            if cutoff and not moves and not np.abs(carry.array_r).max() > cutoff:
                 return None
         has_neighbour = partition and (partition.has_next if forwards else partition.has_previous)
-        return carry.array_r.copy() if has_neighbour else None
+        return (there.rhs if forwards else here.solution).array_r.copy() if has_neighbour else None
 
 
 @per_owner

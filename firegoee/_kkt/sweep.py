@@ -1,12 +1,9 @@
 """The general preconditioner: one backward and one forward sweep through the intervals.
 
-It is the block LU factorisation of L'' in time, a Riccati recursion, with the Riccati operator (the
-Hessian of the cost to go) replaced by p_m times the mass matrix. For each component, p_m solves
-
-    p_{m-1} = (q_m + p_m) / (a_m² + b_m² (q_m + p_m) / r_m),
-
-the scalar recursion for a state that is constant in space. Without that term it would be symmetric
-block Gauss-Seidel, whose sweeps amplify on unstable dynamics and slow down as the steps shrink.
+It is the block LU factorisation of L'' in time, a Riccati recursion, with a sparse model in place
+of the Riccati operator, the Hessian of the cost to go (`cost_to_go.py`). Without that term it would
+be symmetric block Gauss-Seidel, whose sweeps amplify on unstable dynamics and slow down as the
+steps shrink.
 """
 
 from collections.abc import Callable
@@ -14,28 +11,27 @@ from functools import partial
 
 import numpy as np
 
-from firegoee._caching import Shared, per_owner
+from firegoee._caching import Shared
 from firegoee._factor import Factor, Singular, Spares, SparseLU
-from firegoee._kkt.local import SMALLEST_SHIFT, LocalSystems, pivot_rows, shared_factors
-from firegoee._kkt.stagewise import Substitution, by_interval, joined, jumps
+from firegoee._kkt.cost_to_go import cost_to_go
+from firegoee._kkt.local import LocalSystems, pivot_rows, shared_factors
+from firegoee._kkt.stagewise import Substitution, by_interval, joined, jumps, moves
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.discretisation import Discretisation
-from firegoee._lagrangian.functional import KKTBlocks, KKTMatrix
-from firegoee._lagrangian.scaling import diagonals
+from firegoee._lagrangian.functional import KKTMatrix
 
+# In scaled units: how far a constraint yields to its multiplier, where the control is held. It
+# stands in for the response of the earlier interval that sets the control.
+_COMPLIANCE = 0.03
 _DECAYED = 1e-2  # of a neighbouring rank's influence, at which a preconditioner drops the rest
-_MOST_GROWTH = 100.0  # of p in one step, which a nearly singular step would make infinite
-_NEGLIGIBLE = 0.25  # of an interval's own state cost; a smaller p is left out
-_LARGEST = 1e100  # keeps p finite on unstable dynamics that nothing controls
 
 
 def suits_the_sweep(discretisation: Discretisation) -> bool:
-    """It knows nothing of moves, and little of constraints that a few controls must keep."""
+    """It needs more iterations with moves, and with constraints that a few controls must keep."""
     problem = discretisation.model.problem
-    if discretisation.has_moves:
-        return False
     is_rich = problem.control.kind == "Distributed" and problem.mesh.geometric_dimension > 1
-    return is_rich or not any(each.uses_state for each in problem.constraints)
+    has_limits = any(each.uses_state for each in problem.constraints)
+    return not discretisation.has_moves and (is_rich or not has_limits)
 
 
 class Sweep:
@@ -53,13 +49,16 @@ class Sweep:
 
     def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
         discretisation = self._discretisation
+        if discretisation.multipliers.of_holds:
+            is_stuck = discretisation.spread(discretisation.moves.is_held) & (diagonal < 0)
+            diagonal = diagonal - _COMPLIANCE * is_stuck
         rows = list(map(discretisation.rows, (free, self._unit, diagonal)))
-        weights = _cost_to_go(discretisation.per_interval(map(_scalar_model, matrix.blocks, *rows)))
+        ahead = cost_to_go(discretisation, matrix, rows)
         # Factors of one point or one regularisation serve nobody else, and are overwritten later.
         lasts = discretisation.model.is_quadratic and not diagonal.max(initial=0)
         known = shared_factors(discretisation.model) if lasts else self._private
         systems = [
-            LocalSystems(blocks, known, np.moveaxis(weights[:, batch.indices], 0, -1), *vectors)
+            LocalSystems(blocks, known, ahead.of(batch), *vectors)
             for (batch, blocks), *vectors in zip(matrix, *rows, strict=True)
         ]
         spares = self._spares({factor for each in systems for factor in each.known.values()})
@@ -68,6 +67,8 @@ class Sweep:
         if discretisation.partition.any([not each for each in factors]):
             raise Singular
         self._factors, self._jumps, self._free = factors, jumps(matrix), free[self._rows]
+        has_moves = discretisation.has_moves
+        self._moves = moves(matrix, discretisation.with_ghost(free)) if has_moves else []
         self._solvers = [factor.apply for each in factors for factor in each]
 
     def _spares(self, needed: set[Factor | None]) -> Spares:
@@ -91,51 +92,6 @@ class Sweep:
         np.multiply(rhs[self._rows], self._free, out=substitution.rhs)
         with np.errstate(over="ignore", invalid="ignore"):
             for forwards in (False, True):
-                substitution.run(self._solvers, self._jumps, forwards, cutoff)
+                substitution.run(self._solvers, self._jumps, forwards, cutoff, self._moves)
         result[self._columns] = substitution.solution
         return result
-
-    def restoration(self, rhs: np.ndarray) -> np.ndarray:
-        return self.apply(rhs, 0.0)
-
-
-@per_owner
-def _moments(blocks: KKTBlocks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per unit mass of each component's constant: a, q, and b² for each control."""
-    slab, space, probes = blocks.slab, blocks.slab.space, blocks.slab.constants
-    count, images = len(probes) // 2, blocks.diagonal.dot(probes)
-    mass = slab.components.sum(slab.at_each_stage(space.gram.sum(axis=1))) / slab.scheme.stages
-    mass = np.moveaxis(
-        (mass * diagonals(blocks).weights).reshape(-1, slab.parts.count, count), 2, 0
-    )
-    factor, cost = (
-        slab.parts.sum(probes[:count] * each) / mass for each in (images[count:], images[:count])
-    )
-    effect = images[count:, :, slab.u] ** 2 / space.control.layout.parts.spread(mass)
-    return factor, np.maximum(cost, 0) * space.model.differential[:, None, None], effect
-
-
-def _scalar_model(
-    blocks: KKTBlocks, free: np.ndarray, unit: np.ndarray, diagonal: np.ndarray
-) -> np.ndarray:
-    """a, q and b² / r, by component, copy and part."""
-    u, (factor, cost, effect) = blocks.slab.u, _moments(blocks)
-    curvature = np.maximum(diagonal[:, u], SMALLEST_SHIFT) / unit[:, u] ** 2
-    curvature += diagonals(blocks).lumped_control_cost
-    authority = blocks.slab.space.control.layout.parts.sum(free[:, u] / curvature * effect)
-    return np.array(np.broadcast_arrays(factor, cost, authority))
-
-
-def _cost_to_go(models: np.ndarray) -> np.ndarray:
-    """p by component and interval, rounded so that equal intervals share factors."""
-    weights = np.zeros_like(models[0])
-    for row, model in zip(weights, models.transpose(1, 2, 0).tolist(), strict=True):
-        weight = 0.0
-        for m in range(len(model) - 1, 0, -1):
-            factor, cost, authority = model[m]
-            ahead = cost + weight
-            damping = max(factor * factor + authority * ahead, 1 / _MOST_GROWTH)
-            row[m - 1] = weight = min(ahead / damping, _LARGEST)
-    with np.errstate(divide="ignore"):
-        rounded = 2.0 ** np.round(np.log2(weights))
-    return np.where(weights > _NEGLIGIBLE * models[1], rounded, 0.0)

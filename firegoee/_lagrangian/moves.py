@@ -39,7 +39,8 @@ def rate_cost(model: Model, batches: list[Batch], moves: Moves) -> Quadratic:
     for batch in batches:
         slab, controls = batch.slab, batch.space.control.layout.parts
         both = controls.spread(batch.select(rates + np.append(rates[1:], 0)))
-        diagonal = [Block(_priced_mass(slab).scaled(both), (run(slab.u),), (run(slab.u),))]
+        both = 2 * both * weights[batch.space.control.layout.component]
+        diagonal = [Block(control_mass(slab).scaled(both), (run(slab.u),), (run(slab.u),))]
         off_diagonal = []
         for transition in batch.transitions:
             target = transition.junction.target
@@ -68,17 +69,13 @@ def _products(model: Model, first: Mesh, second: Mesh) -> tuple[sparse.csr_array
     return (new.T @ mass @ old).tocsr(), old.T @ mass @ old
 
 
-def _priced(model: Model, matrix: sparse.sparray) -> Stack:
-    return Stack.of(sparse.kron(matrix, sparse.diags_array(2 * model.rate_costs)))
-
-
 @per_owner
-def _priced_mass(slab: Slab) -> Stack:
+def control_mass(slab: Slab) -> Stack:
     support, nodes = slab.space.control, slab.space.control.nodes
     if support.has_actuators:
-        return _priced(slab.space.model, sparse.eye_array(len(nodes)))
-    mass = masses.mass_matrix(slab.space.mesh, support.simplices)
-    return _priced(slab.space.model, mass[nodes][:, nodes])
+        return Stack.of(sparse.eye_array(support.layout.size))
+    mass = masses.mass_matrix(slab.space.mesh, support.simplices)[nodes][:, nodes]
+    return Stack.of(sparse.kron(mass, sparse.eye_array(support.layout.width)))
 
 
 @per_owner
@@ -88,7 +85,8 @@ def _priced_coupling(junction: Junction) -> Stack:
     for pair in junction.pairs:
         first, second = (space.mesh.members[i] for space, i in zip(ends, pair, strict=True))
         blocks.append(_products(model, first, second)[0][:, model.space(first).control.nodes])
-    return _priced(model, _across(junction, blocks, model.problem.control.components))
+    across = _across(junction, blocks, model.problem.control.components)
+    return Stack.of(sparse.kron(across, sparse.diags_array(2 * model.rate_costs)))
 
 
 def _across(junction: Junction, blocks: list[sparse.sparray], width: int) -> sparse.csr_array:
