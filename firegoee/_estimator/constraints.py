@@ -21,6 +21,7 @@ from firegoee._sparse import accumulate
 _FRACTIONS = np.linspace(0, 1, 5)  # of an interval, through which a polynomial is laid
 _DENSE = np.linspace(0, 1, 33)  # at which its peak is sought
 _BETWEEN = np.vander(_DENSE, 5) @ np.linalg.inv(np.vander(_FRACTIONS))
+_AT_LIMIT = 1e-7  # of a limit: a smaller distance from it is the solver's error
 _LATTICE = 4  # the degree whose nodes sample a cell
 
 
@@ -62,6 +63,8 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
         at_end = constraint.excess(batch.t, view.slab.stage(view.y, 0))
         sensitivities = parts.spread(batch.k) * constraint.all_weights * touching.sensitivities
         row.distance[:], row.sensitivity[:] = parts.max(np.abs(at_end)), parts.sum(sensitivities)
+        noise = _AT_LIMIT * np.abs(constraint.limits(batch.t)).max(axis=1)
+        row.distance[:] *= row.distance > constraint.space.layouts[2].parts.max(noise)
         if batch.scheme.degree or constraint.compiled.depends_on_time:
             path = _path(view, constraint, jumps)
             dense = by_stage(_BETWEEN, path) - path[[0, -1]].max(axis=0).clip(0)
