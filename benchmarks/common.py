@@ -36,7 +36,7 @@ def refined_mesh(refinements: int) -> Any:
     return MeshHierarchy(paper.coarse_mesh(), refinements)[-1]
 
 
-def heat(mesh: Any, **bounds: float) -> fg.Problem:
+def heat(mesh: Any, **settings: float) -> fg.Problem:
     """The paper's heat problem, written anew on `mesh`."""
     target, alpha = paper.static_target(mesh), Constant(ALPHA)
     return fg.Problem(
@@ -44,7 +44,7 @@ def heat(mesh: Any, **bounds: float) -> fg.Problem:
         lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) - u * v) * dx,
         lambda t, x, u: 0.5 * (x - target) ** 2 * dx(degree=2) + 0.5 * alpha * u**2 * dx,
         dirichlet={"on_boundary": 0},
-        control=fg.Distributed(**bounds),
+        control=fg.Distributed(**settings),
     )
 
 
@@ -90,8 +90,22 @@ def sprays(cells: int) -> fg.Problem:
     return fg.Problem(mesh, dynamics, cost, capacity=5e6, initial=1100, control=control)
 
 
-def uniform(mesh: Any, steps: int, horizon: float = HORIZON) -> fg.Grid:
-    return fg.Grid(mesh, np.linspace(0, horizon, steps + 1))
+def rim_heated(mesh: Any) -> fg.Problem:
+    """A plate that is to get warm through its rim, and nowhere too hot."""
+    along, _ = SpatialCoordinate(mesh)
+    return fg.Problem(
+        mesh,
+        lambda t, x, u, v: 0.1 * inner(grad(x), grad(v)) * dx - u * v * ds,
+        lambda t, x, u: (x - 1 - 0.5 * sin(2 * along)) ** 2 * dx(degree=2) + 1e-2 * u**2 * ds,
+        control=fg.Boundary(),
+        constraints=[fg.Constraint(lambda t, x, u: x, upper=1.2)],
+    )
+
+
+def uniform(mesh: Any, steps: int, horizon: float = HORIZON, hold: int = 1) -> fg.Grid:
+    """The control is held for so many steps."""
+    times = np.linspace(0, horizon, steps + 1)
+    return fg.Grid(mesh, times, control_times=times[::hold] if hold > 1 else None)
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:

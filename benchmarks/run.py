@@ -1,14 +1,15 @@
 """Measure the speed and memory targets, as ratios within one run.
 
 Usage: python3 benchmarks/run.py [NAME...]
-Names: solves, steps, claims, order, solve, scaling, bounds, cubes, ranks, warm, payoff, deadline,
-observer, endurance
+Names: solves, steps, dependability, claims, order, solve, scaling, bounds, limits, cubes, ranks,
+warm, payoff, deadline, observer, endurance
 """
 
 import sys
 
 import closed_loops
 import comparisons
+import dependability
 import numpy as np
 import real_time
 from baselines import Matrices, floor, stock
@@ -69,6 +70,15 @@ def bounds() -> None:
             growth(f"{name}, {what}, {small['dofs']} to {large['dofs']} unknowns", small, large, 15)
 
 
+def limits() -> None:
+    for name, what, sizes in (
+        ("held", "intervals", ((8, 40), (8, 400))),
+        ("limited", "vertices", ((8, 20), (26, 20))),
+    ):
+        small, large = (in_new_process("solve", name, *size, 2) for size in sizes)
+        growth(f"{name}, {what}, {small['dofs']} to {large['dofs']} unknowns", small, large, 15)
+
+
 def cubes() -> None:
     small, middle, large = (
         in_new_process("solve", "cube", n, 20, 1, int(n > 18)) for n in (16, 18, 36)
@@ -103,11 +113,13 @@ BENCHMARKS = {
     for job in (
         comparisons.solves,
         comparisons.steps,
+        dependability.dependability,
         claims,
         order,
         solve,
         scaling,
         bounds,
+        limits,
         cubes,
         ranks,
         closed_loops.warm,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import cube, heat, sprays, timed, uniform
+from common import cube, heat, rim_heated, sprays, timed, uniform
 from firedrake import COMM_WORLD, Constant, RectangleMesh, dx, grad, inner
 
 import firegoee as fg
@@ -27,6 +27,8 @@ PROBLEMS = {
     "heat": (lambda cells: heat(_rectangle(cells)), 10),
     "bounded": (lambda cells: heat(_rectangle(cells), lower=0, upper=20), 10),
     "sprays": (sprays, 600),
+    "held": (lambda cells: heat(_rectangle(cells), rate_cost=1e-3, previous=0), 10),
+    "limited": (lambda cells: rim_heated(_rectangle(cells)), 2),
     "cube": (cube, 2),
 }
 
@@ -39,7 +41,8 @@ def solve(name: str, cells: int, steps: int, repeats: int, estimates: int = 0) -
     times = []
     for _ in range(repeats):
         problem, solution = make(cells), None
-        seconds, solution = timed(partial(fg.solve, problem, uniform(problem.mesh, steps, horizon)))
+        grid = uniform(problem.mesh, steps, horizon, hold=4 if name == "held" else 1)
+        seconds, solution = timed(partial(fg.solve, problem, grid))
         times.append(seconds)
     estimating = timed(partial(fg.estimate, solution, goal))[0] if estimates else 0
     peak = megabytes("VmHWM")
