@@ -150,6 +150,8 @@ class Scaling:
         If the cost `is_curved`, only the slope that presses the control against a bound counts.
         """
         discretisation, count = self._discretisation, len(self._discretisation.indices)
+        if is_curved and not discretisation.model.problem.control.is_bounded:
+            return 0.0
         norm, is_dual = discretisation.partition.norm, discretisation.is_dual[: len(y)]
         if discretisation.partition.any(y[is_dual]):
             gradient = gradient - self._lagrangian.hessian(y * is_dual)

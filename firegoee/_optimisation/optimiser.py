@@ -54,7 +54,7 @@ class Optimiser:
         self.has_converged, self.steps, self._is_warm = False, 0, is_warm
         may_settle = self.box.exists and (is_warm or not self.box.has_multipliers)
         self._begin(nlp.evaluate(y), by_active_set=nlp.is_quadratic or may_settle)
-        self._start = self.point
+        self._cold_start = None if is_warm or nlp.is_quadratic or not may_settle else self.point
         self._measure(size)
 
     def _begin(self, point: Evaluation, by_active_set: bool, step: Step | None = None) -> None:
@@ -106,8 +106,8 @@ class Optimiser:
             self._filter = None
             if self._path:
                 self._accept(self._path.iterate.point, self.last_step)
-            elif not self._is_warm:  # those steps may have gone astray
-                self._accept(self._start, Step())
+            elif self._cold_start and not self._is_warm:  # those steps may have gone astray
+                self._accept(self._cold_start, Step())
         self._path = self._path or InteriorPoint(self.box, test, self.point, self._is_warm)
         return self._path.step()
 
