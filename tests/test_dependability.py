@@ -15,6 +15,7 @@ from firedrake import (
     grad,
     inner,
     sin,
+    tanh,
 )
 
 import firegoee as fg
@@ -233,3 +234,18 @@ def test_the_sweep_serves_moves_and_state_constraints(monkeypatch, control, hold
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
     assert solution.stats.linear_solver == "sweep"
     assert limits or control.lower is not None or solution.stats.linear_iterations < 30
+
+
+def test_a_saturated_tanh_has_derivatives():
+    """It is one wherever the state goes, so the cost is that with a plain source."""
+
+    def cost_with(source):
+        problem = fg.Problem(
+            UnitIntervalMesh(4),
+            lambda t, x, u, v: (x.dx(0) * v.dx(0) - (u + source(x)) * v) * dx(degree=2),
+            lambda t, x, u: ((x - 3) ** 2 + u**2) * dx,
+            initial=1,
+        )
+        return fg.solve(problem, fg.Grid(problem.mesh, [0, 0.5, 1])).cost
+
+    assert cost_with(lambda x: tanh(1e4 * x)) == pytest.approx(cost_with(lambda x: 1))

@@ -21,6 +21,8 @@ from pyop2.caching import memory_and_disk_cache
 from pyop2.global_kernel import compile_global_kernel
 from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
@@ -32,6 +34,8 @@ from firegoee._problem.meshes import Markers
 from firegoee._problem.series import is_temporal
 
 Values = Callable[[Any], np.ndarray]
+
+_SATURATED = 20.0  # beyond which tanh is one to the last bit
 
 
 class Patch:
@@ -56,6 +60,16 @@ class _Generated(NamedTuple):
     inputs: list[tuple[Any, ...]]
 
 
+class _ClippedTanh(MultiFunction):
+    """UFL writes the derivatives of tanh as quotients of cosh, which overflow on a sharp front."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def tanh(self, node: Any, argument: Any) -> Any:
+        is_far = abs(argument) > _SATURATED
+        return ufl.tanh(ufl.conditional(is_far, _SATURATED * ufl.sign(argument), argument))
+
+
 @cache
 def _firedrake_version() -> str:
     return version("firedrake")
@@ -64,14 +78,14 @@ def _firedrake_version() -> str:
 def _cache_key(form: ufl.Form) -> tuple[Any, ...]:
     shapes = tuple(constant.ufl_shape for constant in extract_firedrake_constants(form))
     temporal = tuple(map(is_temporal, form.coefficients()))
-    return "firegoee kernel 3", _firedrake_version(), form.signature(), shapes, temporal
+    return "firegoee kernel 4", _firedrake_version(), form.signature(), shapes, temporal
 
 
 @memory_and_disk_cache(hashkey=_cache_key, get_comm=lambda form: space_comm())
 def _generate(form: ufl.Form) -> list[_Generated]:
     generated = []
     try:
-        kernels = tsfc.compile_form(form, prefix="firegoee")
+        kernels = tsfc.compile_form(map_integrand_dags(_ClippedTanh(), form), prefix="firegoee")
     except (ValueError, NotImplementedError) as error:
         raise InputError(
             f"Firedrake cannot compile a form: {error}. If a measure has a `scheme`, check that it "

@@ -90,8 +90,8 @@ def singular_steps(lagrangian: TapedFunctional) -> str:
 def overflow(lagrangian: TapedFunctional) -> str:
     """A sentence, if the forms' second derivatives are not finite."""
     return lagrangian.discretisation.partition.any(~np.isfinite(lagrangian.matrix.values())) * (
-        " The forms' derivatives are NaN or infinite there. Look for a root of zero, or an exp or "
-        "tanh of several hundred, and widen what is that sharp."
+        " The forms' derivatives are NaN or infinite there. Look for a root of zero, or an exp of "
+        "several hundred."
     )
 
 
