@@ -113,3 +113,35 @@ def test_a_series_is_over_time_and_keeps_its_shape():
         rod(cost=lambda t, x, u: (LATER(x) + u**2) * dx)
     with pytest.raises(fg.InputError, match="keeps the shape"):
         ROWS.assign([0], [1])
+
+
+def integrator(signal):
+    """Its state is the integral of the signal, since the control has only a cost."""
+    return fg.Problem(
+        UnitIntervalMesh(2),
+        lambda t, x, u, v: (x.dx(0) * v.dx(0) - (signal(t) + u[0]) * v) * dx,
+        lambda t, x, u: u[0] ** 2 * dx,
+        control=fg.Actuators(1),
+    )
+
+
+TENTHS = np.arange(21) / 10
+SINGLE = TENTHS.astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("of_series", "of_grid"),
+    [
+        (SINGLE, TENTHS),
+        (list(SINGLE), TENTHS),
+        (np.ma.array(SINGLE), TENTHS),
+        (np.arange(21, dtype=np.float32) * np.float32(0.1), TENTHS),
+        (TENTHS.astype(np.float16), TENTHS),
+        (TENTHS, SINGLE),
+        (SINGLE, SINGLE),
+    ],
+)
+def test_times_in_single_precision_take_the_right_rows(of_series, of_grid):
+    problem = integrator(fg.Series(of_series, np.arange(21) % 2 == 0, hold=True))
+    states = fg.solve(problem, fg.Grid(problem.mesh, of_grid)).states
+    assert [x.dat.data_ro[0] for x in states] == pytest.approx(TENTHS[1:11].repeat(2))

@@ -155,7 +155,7 @@ class Coefficients:
             self._fields[t].canonical_values() if t in self._fields else values
             for t, values in self._values.items()
         ]
-        for lookup, (times, values, hold) in self._tables.items():
+        for lookup, (times, values, hold, _) in self._tables.items():
             moments = [lookup.moment(t, self._values) for t in (*times[:1], *times[-1:], 1.0)]
             if isinstance(values, list):
                 values = self._rows[lookup].canonical_values()

@@ -148,6 +148,11 @@ def rounded_step(length: float) -> float:
     return float(f"{length:.11e}")
 
 
+def _as_printed(time: Any) -> Any:
+    """In single precision, 0.1 lies after a jump of the data at 0.1."""
+    return str(time) if isinstance(time, np.float16 | np.float32) else time
+
+
 def _checked_times(times: Any) -> np.ndarray:
     try:
         _checks.within_limit(
@@ -155,7 +160,7 @@ def _checked_times(times: Any) -> np.ndarray:
             _checks.MAX_TIMES,
             "The number of time points",
         )
-        values = np.array(list(times), dtype=float)
+        values = np.array(list(map(_as_printed, times)), dtype=float)
     except InputError:
         raise
     except (TypeError, ValueError):

@@ -17,17 +17,22 @@ from firegoee._problem.symbols import Symbol, Time
 
 
 class Table(NamedTuple):
-    """What a series holds at one moment. It never changes."""
+    """What a series holds at one moment. It never changes.
+
+    Its times may be off by `rounding`, if they were given in single precision.
+    """
 
     times: np.ndarray
     values: Any  # an array with a row per time, or a list of Functions
     hold: bool
+    rounding: float = 0.0
 
     def rows(self, t: Any) -> tuple[Any, Any, Any]:
         """The rows before and after each time, and the share of the latter in the value."""
         times, last = self.times, len(self.times) - 1
         if self.hold:  # round-off must not carry an interval's end into the next row
-            t = t - 1e-11 * (times[-1] - times[0]) / max(last, 1) - 64 * np.spacing(np.abs(t))
+            slack = self.rounding + 1e-11 * (times[-1] - times[0]) / max(last, 1)
+            t = t - slack - 64 * np.spacing(np.abs(t))
         after = np.searchsorted(times, t)
         before = np.maximum(after - 1, 0)
         after = before if self.hold else np.minimum(after, last)
@@ -129,7 +134,7 @@ def _written_out(table: Table, t: Any, first: int, stop: int) -> Any:
     if stop - first > 1:
         middle = (first + stop) // 2
         sides = _written_out(table, t, first, middle), _written_out(table, t, middle, stop)
-        return ufl.conditional(ufl.le(t, times[middle - 1]), *sides)
+        return ufl.conditional(ufl.le(t, times[middle - 1] + table.rounding), *sides)
     before = _literal(table.values[max(first - 1, 0)])
     if table.hold or not 0 < first < len(times):
         return before
@@ -150,22 +155,32 @@ def _checked(times: Any, values: Any, hold: bool) -> Table:
             f"A Series has {len(times)} times and {len(values)} values: row "
             f"{min(len(times), len(values))} lacks a {short}."
         )
-    times = _numbers(times, "time", 0)
+    given, times = times, _numbers(times, "time", 0)
     if len(stalls := np.flatnonzero(np.diff(times) <= 0)):
         row = stalls[0] + 1
         raise InputError(
             f"A Series' times must increase, but row {row} has {times[row]:g} after "
             f"{times[row - 1]:g}. Sort the rows and remove repeats."
         )
-    if isinstance(values[0], firedrake.Function):
-        return Table(times, _functions(values), hold)
-    return Table(times, _numbers(values, "value", 1), hold)
+    is_field = isinstance(values[0], firedrake.Function)
+    values = _functions(values) if is_field else _numbers(values, "value", 1)
+    return Table(times, values, hold, _rounding(given, times) if hold else 0.0)
+
+
+def _rounding(given: Any, times: np.ndarray) -> float:
+    """Two units in the last place of a narrow type, but well short of the next row."""
+    narrow = set(map(type, given)) & {np.float16, np.float32}
+    unit = max((float(np.spacing(kind(np.abs(times).max()))) for kind in narrow), default=0.0)
+    return min(2 * unit, float(np.diff(times).min(initial=np.inf)) / 4)
 
 
 def _rows(column: Any, name: str) -> Any:
     """By position, whatever index a pandas column has."""
     if hasattr(column, "__array__") and not isinstance(column, ufl.core.expr.Expr):
-        column = np.ma.filled(column.astype(float), np.nan) if np.ma.isMA(column) else column
+        if np.ma.isMA(column):
+            column = np.ma.filled(
+                column if column.dtype.kind == "f" else column.astype(float), np.nan
+            )
         column = np.asarray(column)
     is_listed = isinstance(column, Sequence) and not isinstance(column, str | bytes)
     if not (is_listed or (isinstance(column, np.ndarray) and column.ndim)) or not len(column):
