@@ -102,6 +102,23 @@ def test_the_error_is_against_the_best_held_control():
     assert result.estimate.value == pytest.approx(fg.estimate(held, goal).value, rel=0.01)
 
 
+@pytest.mark.parametrize("option", ["hold", "sample_time"])
+@pytest.mark.parametrize("length", [1e-9, 1e-12, 1e-15])
+def test_a_tiny_hold_is_as_good_as_none(option, length):
+    problem = rod()
+    free, held = (
+        fg.Controller(problem, 1, 0.5, refine="time", max_times=17, **options).step(0, 0).result
+        for options in ({}, {option: length})
+    )
+    assert held.solution.grid.times == pytest.approx(free.solution.grid.times, abs=1e-8)
+    assert held.estimate.time_error == pytest.approx(free.estimate.time_error, rel=1e-4)
+
+
+def test_more_holds_than_time_points_are_refused_with_rates():
+    with pytest.raises(fg.InputError, match="each hold up to tau needs a time point"):
+        fg.Controller(rod(control=fg.Distributed(rate_cost=1)), 1, 0.5, hold=1e-12)
+
+
 def test_a_new_forecast_moves_limits_and_bounds():
     forecast = fg.Series([0], [0.2])
     problem = rod(

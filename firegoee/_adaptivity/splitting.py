@@ -40,15 +40,15 @@ class Instants:
         self.room = np.maximum(np.diff(times) // shortest - 1, 0)
         spacing = np.where(self._spacing, self._spacing, 1.0)
         self._first = np.floor((times[:-1] - times[0]) / spacing + 1.5)
-        inside = np.ceil((times[1:] - times[0]) / spacing - 0.5) - self._first
-        self.room = np.where(self._spacing, np.clip(inside, 0, self.room), self.room)
+        self._inside = np.ceil((times[1:] - times[0]) / spacing - 0.5) - self._first
+        self.room = np.where(self._spacing, np.clip(self._inside, 0, self.room), self.room)
 
     def points(self, parts: np.ndarray) -> np.ndarray:
         """The points that split each interval into about equal `parts`."""
         intervals = np.repeat(np.arange(len(parts)), parts - 1)
         numbers = 1 + np.arange(len(intervals)) - np.searchsorted(intervals, intervals)
         steps, spacing = np.diff(self._times)[intervals], self._spacing[intervals]
-        skipped = numbers * (self.room[intervals] + 1) // parts[intervals] - 1
+        skipped = numbers * (self._inside[intervals] + 1) // parts[intervals] - 1
         return np.where(
             spacing,
             self._times[0] + spacing * (self._first[intervals] + skipped),

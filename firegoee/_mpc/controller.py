@@ -138,6 +138,8 @@ class Controller(Face[Planner], _checks.SetOnce):
                 raise InputError("Give the grid's control_times, or hold and control_horizon.")
             coarsest = coarsest.of_kind(holds=holds)
         if holds.period and model.problem.control.has_rates:  # what is applied has its true rates
+            name = "With rates each hold up to tau needs a time point, and tau / hold"
+            _checks.within_limit(round(self.tau / holds.period), _checks.MAX_TIMES - 1, name)
             coarsest = coarsest.with_times(np.arange(0, min(self.tau, self.horizon), holds.period))
         coarsest = coarsest.for_problem(model.problem.symbols)
         self._core = Planner(
