@@ -145,3 +145,28 @@ def test_times_in_single_precision_take_the_right_rows(of_series, of_grid):
     problem = integrator(fg.Series(of_series, np.arange(21) % 2 == 0, hold=True))
     states = fg.solve(problem, fg.Grid(problem.mesh, of_grid)).states
     assert [x.dat.data_ro[0] for x in states] == pytest.approx(TENTHS[1:11].repeat(2))
+
+
+@pytest.mark.parametrize(
+    ("rows", "kind", "delay", "ramp"),
+    [(360, float, 0, 0), (3600, np.float32, 0, 0), (360, float, 7, 0), (90, float, 0, 1e-3)],
+)
+def test_a_relay_is_integrated_however_often_it_switches(rows, kind, delay, ramp):
+    """It is on for a third of the time."""
+    numbers = np.arange(-6, rows + 1)
+    times, values = (numbers * 3.6 / rows).astype(kind), 1.0 * (numbers % 6 < 2)
+    if ramp:
+        times, values = np.sort([*times, *times + ramp])[1:], values.repeat(2)[:-1]
+    log = fg.Series(times, values, hold=not ramp)
+    problem = integrator(lambda t: log(t - Constant(delay / 1000)) / 1.2)
+    grid = fg.Grid(problem.mesh, np.linspace(0, 3.6, 5))
+    result = fg.adapt(problem, grid, fg.Goal(lambda t, x, u: x * dx, at=3.6))
+    assert result.trusted and result.estimate.value == pytest.approx(1, rel=0.01)
+
+
+def test_more_jumps_than_the_budget_has_room_for_are_not_trusted():
+    numbers = np.arange(60_001)
+    problem = integrator(fg.Series(numbers / 60_000, numbers % 6 == 2, hold=True))
+    grid, goal = fg.Grid(problem.mesh, [0, 0.5, 1]), fg.Goal(lambda t, x, u: x * dx, at=1)
+    result = fg.adapt(problem, grid, goal, rtol=0.01, max_dofs=600)
+    assert not result.trusted and "data change between" in result.message

@@ -1,6 +1,7 @@
 """The user's Constants and Functions, frozen at one moment and carried to finer meshes."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from copy import copy
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement
@@ -161,6 +162,21 @@ class Coefficients:
                 values = self._rows[lookup].canonical_values()
             arrays += [times, values, np.array([hold, *moments])]
         return arrays
+
+    def timetables(self) -> dict[Lookup, Table]:
+        """In terms of t itself, with arrays for Functions, where the argument is a t + b."""
+        tables = {}
+        for lookup, (times, values, hold, rounding) in self._tables.items():
+            probes = np.array([0, 1, -np.pi, np.e]) * max(np.abs(times).max(), 1.0)
+            with suppress(ValueError, ArithmeticError, TypeError):  # outside the argument's domain
+                moments = np.array([self._moments(lookup, t) for t in probes]) - self._moments(
+                    lookup, 0.0
+                )
+                slope, offset = moments[1] / probes[1], self._moments(lookup, 0.0)
+                if slope > 0 and np.allclose(moments, slope * probes, 1e-9, 0):
+                    rows = self._rows[lookup].rows if lookup in self._rows else values
+                    tables[lookup] = Table((times - offset) / slope, rows, hold, rounding / slope)
+        return tables
 
     def on(self, patch: Patch, terminal: Any, t: np.ndarray | None = None) -> np.ndarray:
         """What a kernel needs of `terminal`. `t` has a time for each copy and part."""

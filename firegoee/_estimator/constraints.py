@@ -21,6 +21,7 @@ from firegoee._sparse import accumulate
 _FRACTIONS = np.linspace(0, 1, 5)  # of an interval, through which a polynomial is laid
 _DENSE = np.linspace(0, 1, 33)  # at which its peak is sought
 _BETWEEN = np.vander(_DENSE, 5) @ np.linalg.inv(np.vander(_FRACTIONS))
+_AFTER = 1e-7  # of an interval: past a jump of the limit at its start
 _AT_LIMIT = 1e-7  # of a limit: a smaller distance from it is the solver's error
 _LATTICE = 4  # the degree whose nodes sample a cell
 
@@ -101,7 +102,9 @@ def _path(view: View, constraint: DiscreteConstraint, jumps: np.ndarray) -> np.n
     shares = view.batch.scheme.radau_polynomial(_FRACTIONS)
     return np.array(
         [
-            constraint.excess(view.batch.time_at(s), view.slab.at(view.y, s) - share * jumps[0])
+            constraint.excess(
+                view.batch.time_at(max(s, _AFTER)), view.slab.at(view.y, s) - share * jumps[0]
+            )
             for s, share in zip(_FRACTIONS, shares, strict=True)
         ]
     )
