@@ -23,6 +23,7 @@ from firegoee._optimisation.filter import Filter
 from firegoee._optimisation.nlp import Evaluation
 
 _COLD_GAP = 3  # times the squared scaled gradient, which is about what the cost can gain
+_WARM_GAP = 1e-6  # of the squared residual: the least, for a cost that is near zero
 _CENTRING = 1e-4, 0.1  # the least share of the gap to aim at: near the end, and at the start
 _IN_STEP = 1e-2  # the gap may fall this much further than the squared residual has
 _ACCURACY = 1e-4, 10  # of a solve, relative to the residual; and times that, of a mere predictor
@@ -64,8 +65,10 @@ class InteriorPoint:
         self._origin, self._least_tau = point.y * (not is_warm), np.inf
         self._blend = self._regularisation = 0.0
         self._may_blend = not box.nlp.has_linear_equalities
-        gap = min((1 if is_warm else _COLD_GAP) * self._size**2, most_gap)
-        self._restart(point, gap, is_elastic=False)
+        gap = _COLD_GAP * self._size**2
+        if is_warm:  # a barrier that outweighs the cost would throw the start away
+            gap = np.clip(abs(point.objective), _WARM_GAP * self._size**2, self._size**2)
+        self._restart(point, min(gap, most_gap), is_elastic=False)
 
     def _restart(self, point: Evaluation, gap: float, is_elastic: bool) -> None:
         self._arrive(self._barrier.start(point, gap, is_elastic))
