@@ -114,12 +114,16 @@ class DiscreteConstraint:
         of_nodes = self.space.layouts[2].parts
         return Parts(np.tile(of_nodes.index, len(self.compiled.signs)), of_nodes.count)
 
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Of its nodes, if it has a degree."""
+        return self.space.mesh.nodes(self.definition.degree).points[self.nodes]
+
     def place(self, row: int) -> str:
         """In words, to follow a time."""
         if not self.definition.degree:
             return ""
-        points = self.space.mesh.nodes(self.definition.degree).points
-        point = points[self.nodes[row % len(self.nodes)]]
+        point = self.points[row % len(self.nodes)]
         return f" at the point ({', '.join(f'{each:.4g}' for each in point)})"
 
     def limits(self, t: np.ndarray) -> np.ndarray:
@@ -144,7 +148,7 @@ class DiscreteConstraint:
         for kind, markers in self._regions:
             patch = self.space.patch(kind, markers)
             local = expression(patch, self.form.data, t, max(group.degree, 1))
-            if not group.degree and not is_uniform(local, patch.parts):
+            if not group.degree and expression.may_vary and not is_uniform(local, patch.parts):
                 raise InputError(
                     f"`{self.definition.name}` is one number, but its limit varies in space."
                 )

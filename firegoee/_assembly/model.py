@@ -62,7 +62,7 @@ class _Compiled:
         numbers = (
             *control.rate_cost,
             *control.max_rate,
-            *(each.penalty for each in problem.constraints),
+            *(number for each in problem.constraints for number in (each.penalty, each.tolerance)),
         )
         self.sources = [
             *(each.expression for each in self.previous or ()),
@@ -122,6 +122,10 @@ class Model:
             term.compiled.is_quadratic for term in (*self.terms.values(), *self.constraints)
         )
         self.penalties = _numbers([each.penalty for each in problem.constraints], "penalty", np.inf)
+        self.tolerances = [
+            None if each.tolerance is None else _checks.positive(each.tolerance, "`tolerance`")
+            for each in problem.constraints
+        ]
         self.rate_costs = _numbers(problem.control.rate_cost, "rate_cost", 0.0)
         self.max_rates = _numbers(problem.control.max_rate, "max_rate", np.inf)
         self.rated = np.flatnonzero(np.isfinite(self.max_rates))

@@ -21,6 +21,7 @@ from firegoee._errors import InputError
 from firegoee._grid.elements import kernel_order
 from firegoee._grid.nodes import coordinates
 from firegoee._grid.parts import Parts
+from firegoee._problem.constraints import varies_in_space
 from firegoee._problem.meshes import Markers
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols
@@ -32,6 +33,7 @@ class NodalExpression:
     def __init__(self, expression: Any, symbols: Symbols) -> None:
         self.expression, self._symbols = ufl.as_ufl(expression), symbols
         self.depends_on_time = any(map(is_temporal, extract_coefficients(self.expression)))
+        self.may_vary = varies_in_space(self.expression)
         self._kernels: dict[int, list[Kernel]] = {}
 
     def _compiled(self, degree: int) -> list[Kernel]:
@@ -131,7 +133,7 @@ def _on_control(
         values = values[:, nodes]
     if not np.isfinite(values).all():
         raise InputError(f"{name} is NaN or infinite. Correct it.")
-    if space.control.has_actuators and not is_uniform(local, mesh.parts):
+    if space.control.has_actuators and expression.may_vary and not is_uniform(local, mesh.parts):
         raise InputError(f"{name} varies in space. For Actuators, use numbers or Constants.")
     return np.broadcast_to(values, (len(t), len(nodes)))
 

@@ -37,11 +37,14 @@ class Constraint(_checks.SetOnce):
     penalty
         Makes it soft: the cost gains `penalty` times the violation, integrated over time and, for
         an expression, over the subdomain.
+    tolerance
+        By how much, in the quantity's own units, a trusted step or `adapt` may let the exact model
+        pass a hard limit. By default 1% of the range that the quantity covers.
     name
         For messages, records and plots.
     """
 
-    _fixed = "function", "lower", "upper", "subdomain", "penalty", "name"
+    _fixed = "function", "lower", "upper", "subdomain", "penalty", "tolerance", "name"
     _remedy = "For a limit that changes, give a Constant and assign to that."
 
     def __init__(
@@ -52,6 +55,7 @@ class Constraint(_checks.SetOnce):
         upper: Any = None,
         subdomain: Any = None,
         penalty: Any = None,
+        tolerance: Any = None,
         name: str | None = None,
     ) -> None:
         self.function, self.subdomain, self.name = function, subdomain, name
@@ -66,7 +70,14 @@ class Constraint(_checks.SetOnce):
             )
         if penalty is not None:
             _checks.positive(penalty, "`penalty`")
-        self.penalty = penalty
+        if tolerance is not None:
+            _checks.positive(tolerance, "A constraint's `tolerance`")
+            if penalty is not None:
+                raise InputError(
+                    "A constraint with a `penalty` is soft, and may be passed by any amount. Give "
+                    "it a `tolerance` or a `penalty`, but not both."
+                )
+        self.penalty, self.tolerance = penalty, tolerance
         if name is not None:
             _checks.label(name, "A constraint's name")
 
@@ -82,6 +93,7 @@ class PathConstraint(NamedTuple):
     form: ufl.Form
     sides: list[tuple[int, Expr]]
     penalty: Any
+    tolerance: Any
     uses_state: bool
     uses_control: bool
     nodal: bool = False
@@ -115,7 +127,7 @@ def _checked(constraint: Constraint, index: int, problem: "Definition") -> PathC
         for sign, limit in ((-1, constraint.lower), (1, constraint.upper))
         if limit is not None
     ]
-    common = sides, constraint.penalty, uses_state, uses_control
+    common = sides, constraint.penalty, constraint.tolerance, uses_state, uses_control
     if isinstance(value, ufl.Form):
         if constraint.subdomain is not None:
             raise InputError(f"`{name}` is a form, so its measure says where. Drop `subdomain`.")
@@ -129,7 +141,9 @@ def _checked(constraint: Constraint, index: int, problem: "Definition") -> PathC
     if uses_control and symbols.on_boundary and measure.integral_type() == "cell":
         raise InputError(f"`{name}` uses a Boundary control, so give it boundary tags.")
     form = forms.functional(lambda *given: constraint.function(*given) * measure, name, symbols)
-    is_uniform = symbols.has_actuators and not any(map(_varies, [value, *dict(sides).values()]))
+    is_uniform = symbols.has_actuators and not any(
+        map(varies_in_space, [value, *dict(sides).values()])
+    )
     degree = 0 if is_uniform else symbols.degree if uses_state else 1
     return PathConstraint(name, form, *common, True, degree, bool(degree) and _jumps(value))
 
@@ -160,7 +174,7 @@ def _measure(subdomain: Any, name: str, problem: "Definition", follows_control: 
     return ufl.Measure("ds" if on_boundary else "dx", mesh, markers or "everywhere")
 
 
-def _varies(expression: Expr) -> bool:
+def varies_in_space(expression: Expr) -> bool:
     return bool(extract_type(expression, ufl.classes.GeometricQuantity)) or any(
         c.ufl_element().embedded_superdegree > 0
         or (_is_data(c) and c.ufl_element().family() != "Real")

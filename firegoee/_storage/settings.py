@@ -110,6 +110,8 @@ def _parts(problem: Definition) -> dict[str, str]:
             for each in problem.constraints
             for item in (each.name, each.form, each.penalty, *chain(*each.sides))
         ]
+    if any(each.tolerance is not None for each in problem.constraints):
+        parts["tolerances"] = [each.tolerance for each in problem.constraints]
     if problem.storage is not None:
         parts["storage"] = [problem.storage]
     return {"mesh": link(problem.mesh).mesh.fingerprint} | {
