@@ -12,7 +12,7 @@ from firegoee._assembly.kernels import Kernel, Patch
 from firegoee._assembly.layout import Layout
 from firegoee._errors import InputError
 from firegoee._grid.mesh import Mesh
-from firegoee._grid.overlap import Overlap
+from firegoee._grid.overlap import Overlap, hosts_of, interpolate
 from firegoee._problem.definition import Definition
 from firegoee._types import State
 
@@ -55,6 +55,14 @@ class InitialState:
         return hats.rows(
             self.load(hats) / _summed(self._plain.of_basis(self._data, mesh, mesh), hats)
         )
+
+    def at_nodes(self, layout: Layout) -> np.ndarray:
+        """Rows of a Function's values, or an expression's local means. Neither overshoots."""
+        mesh, field = layout.mesh, self._state
+        if not isinstance(field, Piecewise):
+            return interpolate(self.roughly(mesh), mesh, mesh, layout.degree)
+        hosts = hosts_of(field.mesh, mesh, layout.degree)[0]
+        return field.at(hosts, mesh.nodes(layout.degree).points[:, None])[:, 0]
 
     def quadrature_error(self, layout: Layout, weights: np.ndarray) -> np.ndarray:
         """For each cell, what a finer rule adds to `tested`, applied to `weights`."""

@@ -140,7 +140,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells[best], coordinates[best]
 
 
-def _hosts(source: Mesh, target: Mesh, degree: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def hosts_of(source: Mesh, target: Mesh, degree: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """For each node of `target`: a cell of `source` that holds it, and its coordinates there."""
     nodes = target.nodes(degree)
     if not related(source, target):
@@ -161,7 +161,7 @@ def interpolate(values: np.ndarray, source: Mesh, target: Mesh, degree: int = 1)
         return values
     if source is target and given.degree == 1:
         return values[target.nodes(degree).carriers].mean(axis=1)
-    hosts, coordinates = _hosts(source, target, degree)
+    hosts, coordinates = hosts_of(source, target, degree)
     return np.einsum("vi,vic->vc", basis(coordinates, given.degree), values[given.cells[hosts]])
 
 
@@ -187,7 +187,7 @@ def interpolate_each(
 
 def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array:
     """The matrix of `interpolate` for P1."""
-    hosts, weights = _hosts(source, target)
+    hosts, weights = hosts_of(source, target)
     starts = np.arange(0, weights.size + 1, weights.shape[1])
     arrays = (weights * (np.abs(weights) > ROUND_OFF)).ravel(), source.cells[hosts].ravel(), starts
     matrix = sparse.csr_array(arrays, shape=(len(target.points), len(source.points)))
@@ -199,7 +199,7 @@ def lie_on(simplices: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """Which vertices of `target` lie on these cells or facets of `source`."""
     if simplices.shape == source.cells.shape:
         return np.ones(len(target.points), dtype=bool)
-    hosts, weights = _hosts(source, target)
+    hosts, weights = hosts_of(source, target)
 
     def incidence(vertices: np.ndarray, used: np.ndarray) -> sparse.csr_array:
         positions = np.nonzero(used)[0], vertices[used]

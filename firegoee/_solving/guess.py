@@ -90,6 +90,18 @@ def _moved(batch: Batch, fields: list[Fields], fractions: np.ndarray) -> np.ndar
     return y
 
 
+class PointGuess(Guess):
+    """A solution on the same grid, with its multipliers."""
+
+    has_adjoint = True
+
+    def __init__(self, y: np.ndarray) -> None:
+        self._y = y
+
+    def on(self, discretisation: Discretisation) -> np.ndarray:
+        return self._y.copy()
+
+
 class ControlGuess(Guess):
     """A control, with the state that it leads to."""
 

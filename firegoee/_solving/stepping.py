@@ -27,6 +27,7 @@ from firegoee._sparse import apply
 
 _MAX_ITERATIONS = 100  # of a single time step, as on a sharp melting front
 _HALVINGS = 25  # of its damping factor
+_NEAR_HALVINGS = 5  # and of a run's, which can be split instead
 _CONTRACTION = 0.25  # of the next update, within which Newton's method finds the nearest solution
 _TOLERANCE = 1e-9  # of the last update, which leaves an error of its square
 _RUN_CELLS = 4000  # a nonlinear run needs more iterations than one step, and pays up to this size
@@ -61,8 +62,12 @@ class Stepper:
         state: np.ndarray,
         controls: np.ndarray,
         inflow: np.ndarray | None = None,
+        guess: np.ndarray | None = None,
     ) -> Iterator[tuple[Batch, np.ndarray]]:
-        """Batch after batch, with its unknowns. `inflow` replaces the tested content of `state`."""
+        """Batch after batch, with its unknowns. `inflow` replaces the tested content of `state`.
+
+        A `guess` of each step's state is used until it fails.
+        """
         slab, space, start, length = self.slab, self.slab.space, 0, self._longest
         while start < len(controls):
             length = min(length, len(controls) - start)
@@ -70,18 +75,21 @@ class Stepper:
                 inflow = apply(space.mass.matrix, space.content(state[None]))[0]
             batch, functional = self._run(times[start : start + length + 1], inflow)
             y = np.zeros((length, slab.size))
-            slab.states(y)[:], y[:, slab.u] = state, controls[start : start + length]
+            slab.states(y)[:] = state if guess is None else guess[start : start + length]
+            y[:, slab.u] = controls[start : start + length]
             slab.impose_dirichlet(y, batch.times)
             with np.errstate(over="ignore", invalid="ignore"):
-                is_solved = self._solve(batch, functional, y.ravel())
+                is_solved = self._solve(batch, functional, y.ravel(), guess is not None)
             if is_solved:
                 check_balance(self.model, *at_stage(batch, y.ravel(), 0))
                 yield batch, y
                 start, state, inflow = start + length, y[-1, slab.end], None
-            length = min(2 * length, self._longest) if is_solved else length // 2
+                length = min(2 * length, self._longest)
+            else:
+                length, guess = length // 2, None
 
-    def _solve(self, batch: Batch, functional: Functional, y: np.ndarray) -> bool:
-        """Where a single time step fails, it raises."""
+    def _solve(self, batch: Batch, functional: Functional, y: np.ndarray, is_near: bool) -> bool:
+        """Where a single time step fails, it raises. A run is damped too if it `is_near`."""
         is_single, start, end = batch.copies == 1, batch.time_at(0)[0, 0], batch.t[0, 0]
 
         def residual_at(point: np.ndarray) -> np.ndarray:
@@ -115,9 +123,11 @@ class Stepper:
             if self.model.is_linear or (changes <= _TOLERANCE * states).all():
                 y += update
                 return True
-            for length in 0.5 ** np.arange(_HALVINGS if is_single else 1):
+            halvings = _HALVINGS if is_single else _NEAR_HALVINGS if is_near else 1
+            for length in 0.5 ** np.arange(halvings):
                 residual = residual_at(y + length * update)
-                if update_for(residual)[1] < (1 - length / 4 if is_single else _CONTRACTION) * size:
+                contraction = 1 - length / 4 if halvings > 1 else _CONTRACTION
+                if update_for(residual)[1] < contraction * size:
                     y += length * update
                     break
             else:
