@@ -23,6 +23,7 @@ from firegoee._grid.mesh import Mesh
 from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime, rounded_step
 from firegoee._lagrangian import moves
+from firegoee._lagrangian.backoff import Backoff, MovedLimits
 from firegoee._lagrangian.batch import Batch, batched, runs_of
 from firegoee._lagrangian.functional import Functional
 from firegoee._lagrangian.terms import Integral, PathConstraints, Term
@@ -35,11 +36,17 @@ T = TypeVar("T")
 class Discretisation:
     """This rank's intervals, in `batches`, and the one vector that holds their unknowns.
 
-    `applied` is the control before the first, in place of the problem's `previous`.
+    `applied` is the control before the first, in place of the problem's `previous`. Without a
+    `backoff`, no limit is `moved`.
     """
 
     def __init__(
-        self, model: Model, grid: SpaceTime, initial: InitialState, applied: Fields | None = None
+        self,
+        model: Model,
+        grid: SpaceTime,
+        initial: InitialState,
+        applied: Fields | None = None,
+        backoff: Backoff | None = None,
     ) -> None:
         self.model, self.initial = model, initial
         self.grid = grid = grid.for_problem(model.problem.symbols)
@@ -55,6 +62,9 @@ class Discretisation:
             )
             self.size = self.batches[-1].span.stop if self.batches else 0
             self.moves = self._moves(applied)
+        self.map(lambda batch: batch.space.gram)  # checks the capacity before anything needs it
+        self.moved = backoff and MovedLimits(backoff, model, grid, initial, self.batches)
+        with self.partition.separately():
             self._objective, self.lagrangian = self._functionals()
         self.sections = [each for b in self.batches for each in b.slab.sections * b.copies]
         self.has_moves = self.multipliers.of_holds or model.problem.control.has_rates
@@ -76,9 +86,6 @@ class Discretisation:
 
     def _functionals(self) -> tuple[Functional, Functional]:
         model, batches, inflow = self.model, self.batches, None
-        for batch in batches:
-            _clock.tick()
-            batch.space.gram  # noqa: B018 - checks the capacity before anything depends on it
         if 0 in self.grid.local_intervals:
             inflow = Inflow(0, self.initial.tested(model.layout(self.grid.meshes[0]))[0])
         everywhere, last = self.indices >= 0, self.indices == self.indices[-1]
@@ -91,7 +98,7 @@ class Discretisation:
         dynamics = Integral(model.dynamics, everywhere, ~everywhere, is_objective=False)
         terms = [*costs, dynamics, TimeDerivative(inflow)]
         if len(hard := np.flatnonzero(np.isinf(model.penalties))):
-            terms.append(PathConstraints(hard.tolist()))
+            terms.append(PathConstraints(hard.tolist(), self.moved))
         if self.multipliers.rated or self.multipliers.of_holds:
             terms.append(moves.move_constraints(model, batches, self.moves))
         return Functional(batches, costs), Functional(batches, terms, self._keys())

@@ -7,6 +7,7 @@ import numpy as np
 
 from firegoee._assembly.forms import FrozenForm
 from firegoee._assembly.slab import run
+from firegoee._lagrangian.backoff import MovedLimits
 from firegoee._lagrangian.batch import Batch
 from firegoee._sparse import Block, dropped, times
 
@@ -95,10 +96,13 @@ def at_stage(batch: Batch, y: np.ndarray, stage: int) -> tuple:
 
 
 class PathConstraints(Term):
-    """k μ·g(t, x, u) at each interval's right end, for the constraints with these `numbers`."""
+    """k μ·g(t, x, u) at each interval's right end, for the constraints with these `numbers`.
 
-    def __init__(self, numbers: Sequence[int]) -> None:
-        self.numbers = numbers
+    Their limits may have been `moved`.
+    """
+
+    def __init__(self, numbers: Sequence[int], moved: MovedLimits | None = None) -> None:
+        self.numbers, self.moved = numbers, moved
 
     def is_quadratic(self, batch: Batch) -> bool:
         return all(batch.space.constraints[i].form.compiled.is_quadratic for i in self.numbers)
@@ -106,8 +110,11 @@ class PathConstraints(Term):
     def add_gradient(self, batch: Batch, y: np.ndarray, gradient: np.ndarray) -> None:
         slab, rows, total = batch.slab, batch.rows(y), batch.rows(gradient)
         point, primal = slab.stage(rows, 0), np.zeros((batch.copies, batch.space.size))
-        for constraint, span in map(slab.constraints.__getitem__, self.numbers):
+        for number in self.numbers:
+            constraint, span = slab.constraints[number]
             slopes, excess = constraint.gradient(batch.t, point, rows[:, span])
+            if self.moved:
+                excess += constraint.all_weights * self.moved.at_ends[batch][number]
             primal[:, : slopes.shape[1]] += slopes
             total[:, span] += constraint.parts.spread(batch.k) * excess
         slab.add_at_stage(total, 0, batch.space.parts.spread(batch.k) * primal)

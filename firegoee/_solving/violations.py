@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firegoee._lagrangian.backoff import MovedLimits
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._optimisation.optimiser import Optimiser
@@ -34,7 +35,9 @@ def violations(discretisation: Discretisation, optimiser: Optimiser) -> list[Vio
     local_sizes = discretisation.map(_sizes, discretisation.batches, discretisation.rows(y))
     sizes = discretisation.per_interval(local_sizes).max(axis=1)
     local = (
-        each for batch in discretisation.batches for each in _in(batch, batch.rows(excess), sizes)
+        each
+        for batch in discretisation.batches
+        for each in _in(batch, batch.rows(excess), sizes, discretisation.moved)
     )
     worst = {each.name: each for each in sorted(discretisation.partition.joined(local))}
     return sorted(worst.values(), key=lambda each: each.t)
@@ -50,13 +53,18 @@ def _sizes(batch: Batch, y: np.ndarray) -> np.ndarray:
     return np.array([*sizes, batch.space.control.layout.parts.max(np.abs(y[:, slab.u]))])
 
 
-def _in(batch: Batch, excess: np.ndarray, sizes: np.ndarray) -> Iterator[Violation]:
+def _in(
+    batch: Batch, excess: np.ndarray, sizes: np.ndarray, moved: MovedLimits | None
+) -> Iterator[Violation]:
+    """Against the user's limits, however they were `moved`."""
     slab, rated = batch.slab, batch.space.model.rated
-    for (constraint, span), size in zip(slab.constraints, sizes, strict=False):
+    for number, (constraint, span) in enumerate(slab.constraints):
         if excess[:, span].any():
             parts = constraint.parts
             amounts = excess[:, span] / (parts.spread(batch.k) * constraint.all_weights)
-            amounts *= amounts > _NOTICEABLE * size
+            if moved:
+                amounts -= (amounts > 0) * moved.within(batch, number, 1)
+            amounts *= amounts > _NOTICEABLE * sizes[number]
             copy, row = np.unravel_index(amounts.argmax(), amounts.shape)
             if amount := float(amounts[copy, row]):
                 t = float(batch.t[copy, parts.index[row]])
