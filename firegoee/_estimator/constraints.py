@@ -43,18 +43,17 @@ class ByConstraint(NamedTuple):
 
 
 class Overshoots(NamedTuple):
-    """A batch's signed errors, and by how much each constraint is passed in each cell."""
+    """A batch's signed errors."""
 
     time: np.ndarray
     cells: np.ndarray
-    in_cells: np.ndarray
     by_constraint: np.ndarray  # the fields of `ByConstraint`
 
 
 def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> Overshoots:
     view, batch, count = densities.view, densities.view.batch, len(densities.view.touch_points)
     time, cells = _rule_term(densities), np.zeros((batch.copies, len(view.space.mesh.cells)))
-    table, in_cells = np.zeros((4, count, *batch.t.shape)), np.zeros((count, *cells.shape))
+    table = np.zeros((4, count, *batch.t.shape))
     for i, touching in enumerate(view.touch_points):
         constraint = touching.constraint
         parts = touching.constraint.parts
@@ -62,12 +61,14 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
         if not constraint.definition.uses_state:
             continue
         at_end = constraint.excess(batch.t, view.slab.stage(view.y, 0))
+        if view.moved:
+            at_end += view.moved.at_ends[batch][touching.number]
         sensitivities = parts.spread(batch.k) * constraint.all_weights * touching.sensitivities
         row.distance[:], row.sensitivity[:] = parts.max(np.abs(at_end)), parts.sum(sensitivities)
         noise = _AT_LIMIT * np.abs(constraint.limits(batch.t)).max(axis=1)
         row.distance[:] *= row.distance > constraint.space.layouts[2].parts.max(noise)
         if batch.scheme.degree or constraint.compiled.depends_on_time:
-            path = _path(view, constraint, jumps)
+            path = _path(view, touching.number, jumps)
             dense = by_stage(_BETWEEN, path) - path[[0, -1]].max(axis=0).clip(0)
             excess = dense.max(axis=0).clip(0)
             row.overshoot[:] = parts.max(excess)
@@ -81,10 +82,9 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
                 time += ~is_held * _arc_term(view, touching, jumps, path)
         if constraint.definition.degree:
             passed = _passed(constraint, at_end)
-            np.maximum.at(in_cells[i].T, constraint.cells, passed.max(axis=1).T)
             shares = _shared(constraint, passed, sensitivities.reshape(*passed.shape[:2], -1))
             cells += accumulate(constraint.cells, shares.sum(axis=1), cells.shape[1])
-    return Overshoots(time, cells, in_cells, table)
+    return Overshoots(time, cells, table)
 
 
 def _rule_term(densities: Densities) -> np.ndarray:
@@ -97,14 +97,12 @@ def _rule_term(densities: Densities) -> np.ndarray:
     return view.batch.k * (by_stage(scheme.weights, values) - values[0])
 
 
-def _path(view: View, constraint: DiscreteConstraint, jumps: np.ndarray) -> np.ndarray:
+def _path(view: View, number: int, jumps: np.ndarray) -> np.ndarray:
     """The left-hand sides along the reconstructed state."""
     shares = view.batch.scheme.radau_polynomial(_FRACTIONS)
     return np.array(
         [
-            constraint.excess(
-                view.batch.time_at(max(s, _AFTER)), view.slab.at(view.y, s) - share * jumps[0]
-            )
+            view.excess(number, max(s, _AFTER), view.slab.at(view.y, s) - share * jumps[0])
             for s, share in zip(_FRACTIONS, shares, strict=True)
         ]
     )
@@ -113,7 +111,7 @@ def _path(view: View, constraint: DiscreteConstraint, jumps: np.ndarray) -> np.n
 def _arc_term(view: View, touching: TouchPoints, jumps: np.ndarray, path: np.ndarray) -> np.ndarray:
     """On a boundary arc the exact state stays on its limit, which ours leaves between points."""
     batch, slab, constraint = view.batch, view.slab, touching.constraint
-    gaps = constraint.excess(batch.time_at(0.5), slab.at(view.y, 0.5)) - path[-1]
+    gaps = view.excess(touching.number, 0.5, slab.at(view.y, 0.5)) - path[-1]
     secondary = np.zeros(1)
     if batch.scheme.degree:
         gaps -= (path[0] - path[-1]) / 2

@@ -18,15 +18,32 @@ from firegoee._lagrangian.time_derivative import by_stage
 from firegoee._solving.solution import Optimum, Point
 
 
-class ControlErrors:
-    """`values` has, for each interval, how many values the best control takes in it."""
+class GivenControl:
+    """One that is no approximation of another, and so has no error.
+
+    `values` has, for each interval, how many values the best control takes in it. `free` marks the
+    unknowns that the weights may have.
+    """
+
+    def __init__(self, solution: Optimum) -> None:
+        self.values = np.ones(len(solution.grid.changes))
+        self.free = solution.nlp.kkt.free & ~solution.nlp.variables.is_control
+
+    def of(self, densities: Densities, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The signed error, and the risk from bounds that hold for only part of an interval."""
+        error, risk = np.zeros((2, *densities.view.batch.indices.shape))
+        return error, risk
+
+
+class ControlErrors(GivenControl):
+    """Of the optimal control."""
 
     def __init__(self, solution: Optimum, secondary: Point, goal_ends: tuple[int, int]) -> None:
         self._discretisation = discretisation = solution.discretisation
         grid = solution.grid
         indices = discretisation.indices
         self._unit = solution.nlp.variables.unit
-        self.values = grid.holds.values(grid.times)
+        self.values, self.free = grid.holds.values(grid.times), solution.nlp.kkt.free
         self._has_rates = discretisation.model.problem.control.has_rates
         may_enrich = grid.scheme.degree and not self._has_rates and (self.values > 1).any()
         self._sweep = solution.nlp.kkt.single_intervals() if may_enrich else None
@@ -38,9 +55,8 @@ class ControlErrors:
         ]
 
     def of(self, densities: Densities, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The signed error, and the risk from bounds that hold for only part of an interval."""
         view, batch = densities.view, densities.view.batch
-        values, (error, risk) = self.values[batch.indices], np.zeros((2, *batch.indices.shape))
+        values, (error, risk) = self.values[batch.indices], super().of(densities, jumps)
         # What is left of errors of first and of second order, if the control cannot be finer.
         first, second = 1 - 1 / values, 1 - 1 / values**2
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee._grid.partition import ByInterval
+from firegoee._grid.spacetime import SpaceTime
 from firegoee._lagrangian.discretisation import Discretisation
 
 
@@ -33,6 +34,14 @@ class Indicators(NamedTuple):
         pieces = (row[span] for mesh, rows in pairs for row in rows for span in mesh.parts.spans)
         by_interval = ByInterval(zip(discretisation.grid.local_intervals, pieces, strict=True))
         return cls(nothing if time is None else time, space, by_interval)
+
+    @classmethod
+    def even(cls, grid: SpaceTime, count: int) -> "Indicators":
+        """An error of one, spread over time and space in the first `count` intervals."""
+        steps = np.diff(grid.times) * (np.arange(len(grid.changes)) < count)
+        steps /= 2 * steps.sum()
+        cells = {i: steps[i] * m.volumes / m.volumes.sum() for i, m in grid.local_meshes.items()}
+        return cls(steps, steps, ByInterval(cells))
 
     def on(self, intervals: range) -> "Indicators":
         """With the cells of these intervals, from whichever rank has them."""

@@ -12,7 +12,7 @@ import numpy as np
 from firegoee._errors import InputError, SolverError
 from firegoee._estimator import space
 from firegoee._estimator.constraints import ByConstraint
-from firegoee._estimator.control import ControlErrors
+from firegoee._estimator.control import ControlErrors, GivenControl
 from firegoee._estimator.indicators import Indicators
 from firegoee._estimator.time import time_error
 from firegoee._estimator.views import View
@@ -23,13 +23,16 @@ from firegoee._problem.goals import Quantity
 from firegoee._solving.diagnosis import costless_controls
 from firegoee._solving.solution import Optimum, Point, Solution
 
+# Primal and dual, in the adaptive loop. Along what nearly redundant constraints or a linear cost
+# leave open, the active set would change long before the linearisation came true.
+_REGULARISATION = 1e-8, 1e-6
 _TOLERANCE = 100, 1e-4  # of the secondary system: times the solution's, and at most
 
 
 class DualWeightedResiduals:
     """The residuals of a solution and of the `weights`, each weighted by the other's errors.
 
-    The `goal` has these `ends`. Of the constraints, only the `numbers` count. Lists are by batch.
+    Of the constraints, only the `numbers` count. Lists are by batch.
     """
 
     def __init__(
@@ -37,18 +40,18 @@ class DualWeightedResiduals:
         optimum: Optimum,
         weights: Point,
         goal: Functional,
-        ends: tuple[int, int],
+        controls: GivenControl,
         numbers: Collection[int],
     ) -> None:
         discretisation, nlp = optimum.discretisation, optimum.nlp
         functionals = (discretisation.lagrangian, goal)
-        vectors = (optimum.y, weights.y, nlp.kkt.free)
+        vectors = (optimum.y, weights.y, controls.free)
         self.views = views = [
-            View(*pair, functionals, vectors, numbers) for pair in nlp.lagrangian.matrix
+            View(*pair, functionals, vectors, numbers, discretisation.moved)
+            for pair in nlp.lagrangian.matrix
         ]
         self.vectors = discretisation.with_ghost(optimum.y), discretisation.with_ghost(weights.y)
 
-        controls = ControlErrors(optimum, weights, ends)
         self.time = discretisation.map(partial(time_error, controls=controls), views)
         table = discretisation.per_interval(each.overshoots.by_constraint for each in self.time)
         self.by_constraint = ByConstraint(*table)
@@ -83,13 +86,42 @@ class Secondary:
         self._gradient = self.taped_goal.derivative()
         if not np.isfinite(self.taped_goal.value + self.nlp.variables.norm(self._gradient)):
             raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
-        optimum.optimiser.factor_at_point()
+        optimum.optimiser.factor_at_point(*(_REGULARISATION if self.discretisation.moved else ()))
         self.free = self.nlp.kkt.free
-        self.chi = self.solve(-self._gradient, _TOLERANCE[0] * self.nlp.options.rtol)
+        rtol = _TOLERANCE[0] * self.nlp.options.rtol
+        self.chi = self.solve(-self._gradient, rtol)
+        if self.discretisation.moved:  # iterated Tikhonov: it squares the regularisation's bias
+            self.chi += self.solve(-self._gradient - self.nlp.hessian(self.chi))
         self.point = Point(self.discretisation, self.chi)
         numbers = range(len(self.discretisation.model.constraints))
-        self.dwr = DualWeightedResiduals(optimum, self.point, functional, self.ends, numbers)
-        self.indicators = self.dwr.indicators
+        self.dwr = self._weighted(self.point, functional, numbers)
+        self.indicators = self._with_backoff(self.dwr.indicators)
+
+    def _weighted(
+        self, weights: Point, goal: Functional, numbers: Collection[int]
+    ) -> DualWeightedResiduals:
+        controls = ControlErrors(self.optimum, weights, self.ends)
+        return DualWeightedResiduals(self.optimum, weights, goal, controls, numbers)
+
+    @cached_property
+    def backoff_effect(self) -> float:
+        """What the goal would gain if the limits were not tightened."""
+        discretisation, moved = self.discretisation, self.discretisation.moved
+        if not (moved and moved.backoff.tightening.any()):
+            return 0.0
+        rows = discretisation.vector(discretisation.map(moved.tightening))
+        return -self.nlp.variables.dot(self.chi, rows)
+
+    def _with_backoff(self, indicators: Indicators) -> Indicators:
+        """Its effect is an error too, and has the same causes as the others."""
+        discretisation, effect = self.discretisation, self.backoff_effect
+        if not effect:
+            return indicators
+        cells = [np.abs(each) for each in self.dwr.cells]
+        shares = Indicators.of(discretisation, np.abs(indicators.time), cells)
+        if not shares.size("time", "space"):
+            shares = Indicators.even(discretisation.grid, len(discretisation.indices))
+        return indicators.plus(shares.scaled(effect / shares.size("time", "space")))
 
     def solve(self, rhs: np.ndarray, rtol: float = 1.0) -> np.ndarray:
         try:
@@ -114,7 +146,7 @@ class Secondary:
         )
         point, nothing = Point(discretisation, weights), Functional(discretisation.batches, [])
         numbers = np.flatnonzero(counts[:-1]).tolist()
-        return DualWeightedResiduals(self.optimum, point, nothing, self.ends, numbers).indicators
+        return self._weighted(point, nothing, numbers).indicators
 
 
 def check_finite(indicators: Indicators) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee._estimator.constraints import Overshoots, overshoots
-from firegoee._estimator.control import ControlErrors
+from firegoee._estimator.control import GivenControl
 from firegoee._estimator.densities import Densities
 from firegoee._estimator.reconstruction import Reconstruction
 from firegoee._estimator.views import View
@@ -30,7 +30,7 @@ class TimeError(NamedTuple):
     overshoots: Overshoots
 
 
-def time_error(view: View, controls: ControlErrors) -> TimeError:
+def time_error(view: View, controls: GivenControl) -> TimeError:
     densities = Densities(view)
     reconstruction = Reconstruction(densities)
     error, risk = controls.of(densities, reconstruction.jumps)

@@ -13,6 +13,7 @@ import numpy as np
 from firegoee._assembly.constraints import DiscreteConstraint
 from firegoee._assembly.forms import CompiledForm, FrozenForm
 from firegoee._assembly.space import Numbering, Space
+from firegoee._lagrangian.backoff import MovedLimits
 from firegoee._lagrangian.batch import Batch
 from firegoee._lagrangian.functional import Functional, KKTBlocks
 from firegoee._lagrangian.terms import Integral, PathConstraints, Sample
@@ -86,6 +87,7 @@ class Forms(NamedTuple):
 class TouchPoints(NamedTuple):
     """A constraint's multipliers and the goal's sensitivities, where they sit at points."""
 
+    number: int
     constraint: DiscreteConstraint
     multipliers: np.ndarray
     sensitivities: np.ndarray
@@ -101,7 +103,9 @@ class View:
         functionals: tuple[Functional, Functional],
         vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
         numbers: Collection[int],
+        moved: MovedLimits | None,
     ) -> None:
+        self.moved = moved
         self.batch, self.blocks, self.slab, self.space = batch, blocks, batch.slab, batch.space
         self.y, self.chi, self.free = y, chi, free = tuple(map(batch.rows, vectors))
         self.lagrangian, self.goal = (_forms(batch, functional) for functional in functionals)
@@ -113,7 +117,9 @@ class View:
             definition = constraint.definition
             pair = (y[:, span], chi[:, span] + y[:, span] * (number in in_goal))
             is_spread = (~free[:, span] & (y[:, span] > 0)) | definition.uses_control
-            self.touch_points.append(TouchPoints(constraint, *(each * ~is_spread for each in pair)))
+            self.touch_points.append(
+                TouchPoints(number, constraint, *(each * ~is_spread for each in pair))
+            )
             is_whole = not definition.degree or definition.is_broken
             for forms, multipliers in zip((self.lagrangian, self.goal), pair, strict=True):
                 if (in_time := multipliers * is_spread).any():
@@ -121,6 +127,11 @@ class View:
                     forms.running[form] = forms.spread[form] = constraint.parts.any(in_time)
                 if (in_space := multipliers * (is_spread | is_whole)).any():
                     forms.samples.append(Sample(batch.k, ConstraintForm(constraint, in_space), 0))
+
+    def excess(self, number: int, fraction: float, y: np.ndarray) -> np.ndarray:
+        """A constraint's left-hand sides within the intervals, against the limits of this solve."""
+        excess = self.space.constraints[number].excess(self.batch.time_at(fraction), y)
+        return excess + self.moved.within(self.batch, number, fraction) if self.moved else excess
 
     def at_stage(self, stage: int, *vectors: np.ndarray) -> tuple[Any, ...]:
         """What a form is evaluated with."""

@@ -37,22 +37,10 @@ def switching(subject: Subject) -> Iterator[Risk]:
 
 
 def overshoots(subject: Subject) -> Iterator[Risk]:
-    """Up to the goal's end, passing a limit by a share of its quantity's range is as bad as an
-    error of that share in the goal. Only the worst counts, and all that pass the limit share it."""
-    discretisation, table = subject.discretisation, subject.dwr.by_constraint
-    if discretisation.model.constraints:
-        ranges = table.distance.max(axis=1)
-        rates = subject.goal_size / np.where(ranges > 0, ranges, np.inf)
-        cells = [
-            np.tensordot(rates, each.overshoots.in_cells, 1)
-            * batch.space.mesh.parts.spread(subject.is_early[batch.indices])
-            for batch, each in zip(discretisation.batches, subject.dwr.time, strict=True)
-        ]
-        worst = subject.secondary.nlp.variables.max(max(map(np.max, cells), default=0.0))
-        in_time, in_space = rates @ table.overshoot * subject.is_early, subject.in_space(cells)
-        in_time = in_time * in_time.max() / (in_time.sum() or 1) + table.after_touching()[1]
-        sizes = in_space.scaled(worst / (in_space.size("space") or 1))._replace(time=in_time)
-        yield Risk("a limit is passed between the grid's points", sizes)
+    """Of a held control's peaks, which the reconstruction in time may miss."""
+    if subject.discretisation.model.constraints:
+        sizes = subject.in_time(subject.dwr.by_constraint.after_touching()[1])
+        yield Risk("a limit is passed between the time points", sizes)
 
 
 class _Margins(NamedTuple):
@@ -199,5 +187,4 @@ def _of_slacks(subject: Subject, number: int) -> _Margins | None:
     (weights, compliance), by_itself = _with_reply(subject, shift), subject.goal_size / size
     reaction = nlp.variables.dot(shift, np.abs(secondary.reactions))
     sensitivity = min(reaction / abs(compliance), by_itself) if compliance else by_itself
-    sensitivity = max(sensitivity, shares @ subject.is_early * by_itself)
     return _Margins(_OF_CONSTRAINTS, weights, shares @ np.where(shares > 0, slacks, 0), sensitivity)

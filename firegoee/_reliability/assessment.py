@@ -22,6 +22,7 @@ _CHECKS: list[Check] = [
     active_set.overshoots,
     active_set.complementarity,
 ]
+_OF_VALUE = 1e-6  # the most that is noise, of a goal that is not zero: those sizes can be vast
 _NOISE = 1e-9  # what the solver leaves of the product of the solution's and χ's sizes
 
 
@@ -30,10 +31,11 @@ class Assessment(NamedTuple):
 
     estimate: Estimate
     extrapolated: float  # the goal's value with its estimated error added
-    error: float  # the size of that error, summed over the intervals
+    error: float  # the size of that error, summed over the intervals, without the back-off's part
     risks: dict[str, float]  # by cause
     sizes: Indicators  # error and risks together
     noise: float  # errors below this are the solver's
+    of_backoff: float  # what the goal would gain if the limits were not moved
     is_exact: bool  # whether the grid is known to see all the data
 
 
@@ -49,15 +51,17 @@ def assess(
     totals: dict[str, float] = {}
     for cause, risk in risks:
         totals[cause] = totals.get(cause, 0.0) + risk.size(*directions)
-    size = secondary.nlp.variables.size
+    size, weight = map(secondary.nlp.variables.size, (secondary.y, secondary.chi))
+    noise, value = _NOISE * size * weight, abs(estimate.value)
     is_exact = samples is None and not active_set.MARGINS & set(totals)
     return Assessment(
         estimate,
         estimate.value + sum(getattr(each, name).sum() for each in signed for name in directions),
-        sum(each.size(*directions) for each in signed),
+        sum(each.size(*directions) for each in (secondary.dwr.indicators, *signed[1:])),
         totals,
         sizes,
-        _NOISE * size(secondary.y) * size(secondary.chi),
+        noise if noise >= value else min(noise, _OF_VALUE * value),
+        secondary.backoff_effect,
         is_exact and ("space" not in directions or _has_exact_quadrature(secondary)),
     )
 

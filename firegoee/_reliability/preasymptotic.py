@@ -55,8 +55,19 @@ def _hierarchical(view: View, residuals: np.ndarray, recovered: np.ndarray) -> n
     moves = _from_vertices(space, space.differential) * ~space.enriched_dirichlet.fixed
     terms = np.zeros((len(view.y), enriched.size))
     terms[:, enriched.x] = (products / (cost * authority + operator**2)).sum(axis=0) * moves
-    cells, of_cells = np.abs(per_cell(space, terms)), space.mesh.parts
+    cells, of_cells = np.abs(per_cell(space, terms)) * ~_is_on_limit(view), space.mesh.parts
     return cells * of_cells.spread(of_cells.sum(cells) > _BLIND * of_cells.sum(np.abs(recovered)))
+
+
+def _is_on_limit(view: View) -> np.ndarray:
+    """By copy and cell. There a multiplier, and no enriched function, balances the residual."""
+    flags = np.zeros((len(view.y), len(view.space.mesh.cells)), dtype=bool)
+    for _, constraint, multipliers, _ in view.touch_points:
+        if constraint.definition.degree:
+            by_side = multipliers.reshape(len(flags), -1, len(constraint.weights))
+            is_active = by_side[:, :, constraint.local].any(axis=(1, 3))
+            np.logical_or.at(flags.T, constraint.cells, is_active.T)
+    return flags
 
 
 def _from_vertices(space: ModelSpace, states: np.ndarray) -> np.ndarray:
