@@ -1,0 +1,192 @@
+"""By how much the exact model may pass each hard limit.
+
+Let g_h be a constraint's left-hand side for the plan, and g* for the reference solution. If
+refinement leaves at most a third of an error, which is a saturation assumption (Bank and Smith,
+SIAM J. Numer. Anal. 30, 1993), then for the exact model
+
+    g ≤ g* + ½ |g* - g_h|.
+
+The error is how far that bound passes the limit that the plan was given.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from firegoee._assembly.model import Model
+from firegoee._errors import SolverError
+from firegoee._lagrangian.backoff import sides
+from firegoee._lagrangian.batch import Batch
+from firegoee._limits.reference import Course, Reference
+from firegoee._solving.solution import Optimum
+
+_UNCERTAIN = 0.5  # of the reference's difference from the plan; second order would leave a third
+_OF_RANGE = 0.01  # the default tolerance
+_OF_STATE = 0.1  # of the state's spread: the least range, of a quantity that never leaves its limit
+_NOISE = 1e-6  # of the quantity's size: the least default tolerance
+_MOST_TIGHTENING = 0.1, 0.25  # of the quantity's range, and of the gap between two limits
+# In tolerances:
+_INTERIOR = 0.02
+SLIGHT = 0.1  # an error that is left alone; at an idle limit, its tightening could cost any effort
+REACH = 3.0  # the largest error whose estimate is good enough to tighten by
+
+
+class Limit(NamedTuple):
+    """A hard constraint over a step or a goal's window, in its quantity's units.
+
+    The plan kept the limit by `tightening`. The exact model may go further than that by `error`,
+    and may pass the limit itself by `excess`, which is negative if it stays clear of it. Both are
+    None if they could not be estimated.
+    """
+
+    tolerance: float
+    error: float | None
+    tightening: float
+    excess: float | None
+    assured: bool
+
+
+def checked_constraints(model: Model) -> list[int]:
+    """The hard ones, but for those that a plan's few numbers meet exactly or not at all."""
+    return [
+        number
+        for number, each in enumerate(model.compiled.constraints)
+        if np.isinf(model.penalties[number])
+        and (each.definition.uses_state or each.definition.degree or each.depends_on_time)
+    ]
+
+
+class Passing(NamedTuple):
+    """How far the bound passes the plan's limit, by interval of the window and by inequality."""
+
+    errors: np.ndarray
+    between: np.ndarray  # the part of them that arises between the time points
+
+
+class LimitCheck:
+    """Of a solution with a back-off, whose quantities had these `extremes` in earlier steps.
+
+    Arrays are by constraint. `errors` and `tightening` are also by side and by interval. `room` is
+    the most that a limit should be tightened by. `interior` is the room to give one that the state
+    may be unable to leave, for Slater's condition to hold. `missed` is how far the plan misses the
+    limit that it was given, by interval.
+    """
+
+    def __init__(self, optimum: Optimum, extremes: np.ndarray) -> None:
+        self.optimum, self._discretisation = optimum, (discretisation := optimum.discretisation)
+        assert discretisation.moved is not None
+        self._backoff, self._model = discretisation.moved.backoff, discretisation.model
+        self._numbers, times = checked_constraints(self._model), optimum.grid.times
+        self.intervals = self._backoff.intervals(times)
+        self.tightening = self._backoff.on(times[1:])
+        self.reference = Reference(optimum, self.intervals.stop)
+        least, most, self.missed = discretisation.per_interval(discretisation.map(self._of_plan))
+        self.extremes, self.tolerances = extremes.copy(), np.ones(len(extremes))
+        self.room, self.interior = np.zeros((2, len(extremes)))
+        for number in self._numbers:
+            self._measure(number, np.concatenate([extremes[number], least[number], most[number]]))
+
+        self.errors, self.passings = np.zeros_like(self.tightening), dict[int, Passing]()
+        self._excess = np.full(len(extremes), np.inf)
+        with suppress(SolverError), np.errstate(all="ignore"):
+            for number, course in zip(
+                self._numbers, self.reference.courses(self._numbers), strict=True
+            ):
+                if np.isfinite(course.values).all() and np.isfinite(course.planned).all():
+                    self._compare(number, course)
+        self.has_failed = len(self.passings) < len(self._numbers)
+
+    def _of_plan(self, batch: Batch) -> np.ndarray:
+        """Each quantity's least and most, and how far the plan misses the limit it was given."""
+        table = np.zeros((3, len(batch.slab.constraints), *batch.t.shape))
+        y, slopes = map(batch.rows, (self.optimum.y, self.optimum.optimiser.point.gradient))
+        for number in self._numbers:
+            constraint, span = batch.slab.constraints[number]
+            values = constraint.quantity(batch.t, batch.slab.stage(y, 0))
+            parts = constraint.space.layouts[2].parts
+            missed = slopes[:, span] / (constraint.parts.spread(batch.k) * constraint.all_weights)
+            table[:, number] = (
+                -parts.max(-values),
+                parts.max(values),
+                constraint.parts.max(missed).clip(0),
+            )
+        return table
+
+    def _compare(self, number: int, course: Course) -> None:
+        constraint = self.reference.space.constraints[number]
+        columns, window = sides(constraint), slice(self.intervals.start, self.intervals.stop)
+        amounts = self._backoff.amounts(
+            course.times,
+            self.tightening[number][:, course.intervals],
+            self.reference.starting_excess[number],
+        )
+        allowed = -amounts[columns].T.repeat(len(constraint.weights), axis=1)
+        uncertainty = _UNCERTAIN * np.abs(course.ends - course.planned)
+        bounds = course.values + uncertainty[course.intervals]
+        peaks, errors = np.full((2, *course.ends.shape), -np.inf)
+        np.maximum.at(peaks, course.intervals, course.values)
+        np.maximum.at(errors, course.intervals, bounds - allowed)
+        # What the plan itself misses is no error of the grid's.
+        missed = self.missed[number, : len(errors)]
+        errors -= np.maximum(missed, np.append(0, missed[:-1]))[:, None]
+        between = peaks - np.maximum(course.ends, np.vstack([course.ends[:1], course.ends[:-1]]))
+        self.passings[number] = Passing(errors[window].clip(0), between[window].clip(0))
+        by_side = self.passings[number].errors.reshape(len(self.intervals), len(columns), -1)
+        self.errors[number, columns, window] = by_side.max(axis=2).T
+        self._excess[number] = max((peaks + uncertainty)[window].max(), self._starting(number))
+
+    def _starting(self, number: int) -> float:
+        return (
+            -np.inf if self.intervals.start else float(self.reference.starting_excess[number].max())
+        )
+
+    def _measure(self, number: int, seen: np.ndarray) -> None:
+        constraint = self.reference.space.constraints[number]
+        if np.isfinite(self.reference.starting_excess[number]).any():
+            seen = np.append(seen, self.reference.starting_values(constraint))
+        seen = seen[np.isfinite(seen)]
+        self.extremes[number] = seen.min(), seen.max()
+        size = max(np.ptp(seen), _OF_STATE * self.reference.spread(constraint))
+        default = max(_OF_RANGE * size, _NOISE * np.abs(seen).max(), np.finfo(float).tiny ** 0.5)
+        self.tolerances[number] = tolerance = self._model.tolerances[number] or default
+        self.interior[number] = _INTERIOR * min(tolerance, default)
+        limits = constraint.limits(self._discretisation.grid.times[1:][self.intervals, None])
+        gap = np.diff(limits, axis=1).min(initial=np.inf)
+        self.room[number] = min(
+            max(_MOST_TIGHTENING[0] * size, REACH * tolerance), _MOST_TIGHTENING[1] * gap
+        )
+
+    def _objection(self, number: int) -> str | None:
+        tolerance, excess = self.tolerances[number], self._excess[number]
+        error = self.errors[number].max()
+        if number not in self.passings:
+            return "could not be checked, since the simulation on a finer grid failed"
+        if self._starting(number) > tolerance:
+            finding = f"is passed by {self._starting(number):.3g} at the start"
+        elif excess > tolerance:
+            finding = f"may be passed by {excess:.3g}"
+        elif error > REACH * tolerance:
+            finding = f"has an error of {error:.3g}, which is too much to tighten by"
+        else:
+            return None
+        return f"{finding}, with a tolerance of {tolerance:.3g}"
+
+    def objections(self) -> list[str]:
+        """On each limit that is not assured."""
+        constraints = self._model.problem.constraints
+        return [
+            f"`{constraints[n].name}` {text}" for n in self._numbers if (text := self._objection(n))
+        ]
+
+    def limits(self) -> dict[str, Limit]:
+        return {
+            self._model.problem.constraints[n].name: Limit(
+                float(self.tolerances[n]),
+                float(self.errors[n].max()) if n in self.passings else None,
+                float(self.tightening[n].max(initial=0)),
+                float(self._excess[n]) if n in self.passings else None,
+                self._objection(n) is None,
+            )
+            for n in self._numbers
+        }
