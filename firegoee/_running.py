@@ -80,13 +80,11 @@ def closed_loop(
     prepare(0.0)
     run, writer = Run([]), None
     if output is not None:
-        described = settings.describe(planner, simulator, watcher)
         if resume and Directory.holds_run(Path(output)):
-            writer = _Writer(
-                resumed(Path(output), described, planner, simulator, watcher, steps), plots
-            )
+            writer = _Writer(resumed(Path(output), planner, simulator, watcher, steps), plots)
             run.steps += writer.directory.steps
         else:
+            described = settings.describe(planner, simulator, watcher)
             writer = _Writer.create(Path(output), "mpc", described, overwrite, plots)
     with live_progress(progress, steps) as reporter:
         for index in range(steps):

@@ -7,21 +7,19 @@ import numpy as np
 
 from firegoee._adaptivity.alternating import Choice
 from firegoee._adaptivity.deadline import Deadline
-from firegoee._adaptivity.loop import Loop, Monitor, Task
+from firegoee._adaptivity.loop import Loop, Monitor
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.progress import live_progress
-from firegoee._adaptivity.records import Adaptation, Cycle
+from firegoee._adaptivity.records import Adaptation
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._adaptivity.task import Task
 from firegoee._assembly.model import model_of
-from firegoee._faces import core
 from firegoee._grid.grid import Grid, checked_grid
 from firegoee._kkt.options import Options
 from firegoee._problem.goals import Quantity, check_goal
 from firegoee._problem.problem import Problem
 from firegoee._solving.guess import guess_for
 from firegoee._solving.solve import check_feasible
-
-_CYCLES, _FALL = 3, 1.5  # in so many, a violation that is the grid's fault falls by this factor
 
 
 def adapt(
@@ -90,19 +88,6 @@ def adapt(
         initial, horizon = model.initial_state(model.problem.initial), np.ptp(start.times)
         monitors = [each for each in (reporter.cycle, monitor) if each]
         loop = Loop(task, model, initial, start, horizon, monitors, Deadline(strategy.deadline))
-        loop.monitors.append(_giving_up(loop))
         result = loop.run()
     check_feasible(result.solution)
     return result
-
-
-def _giving_up(loop: Loop) -> Monitor:
-    """A coarse grid may be at fault for a violation, but not for one that refinement leaves."""
-    worst: list[float] = []
-
-    def monitor(cycle: Cycle) -> None:
-        worst.append(max((each.amount for each in core(loop.solution).violations), default=0.0))
-        if len(worst) > _CYCLES and 0 < worst[-_CYCLES - 1] < _FALL * min(worst[-_CYCLES:]):
-            check_feasible(loop.solution)
-
-    return monitor

@@ -8,12 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firegoee._adaptivity.goals import Target
 from firegoee._assembly.fields import Fields
 from firegoee._estimator.estimate import Estimate
 from firegoee._estimator.indicators import Indicators
 from firegoee._faces import Face, core
 from firegoee._grid.partition import ByInterval
 from firegoee._grid.spacetime import SpaceTime
+from firegoee._limits.check import Limit, LimitCheck
+from firegoee._limits.indicators import LimitErrors, limit_errors
+from firegoee._limits.tightening import Caution
 from firegoee._reliability.assessment import Assessment
 from firegoee._solving.solution import Solution
 
@@ -42,7 +46,9 @@ class Plan(NamedTuple):
     fields: ByInterval[Fields]
     indicators: Indicators
     sizes: Indicators  # what refinement goes by: the indicators' sizes, and the risks
-    trusted: bool = False
+    trusted: bool = False  # whether the estimate is, whatever the limits do
+    aim: float = 0.0  # the sum of `sizes` that the next step's grid is made for, if any
+    caution: Caution | None = None
 
     def on(self, intervals: range) -> "Plan":
         """With these intervals, from whichever rank has them."""
@@ -59,7 +65,7 @@ class Plan(NamedTuple):
 class Outcome:
     """The core of an `Adaptation`: a solved grid, whose assessment can wait until it is wanted.
 
-    `earlier` are the cycles before it.
+    `earlier` are the cycles before it. `check` is that of its limits, once it is made.
     """
 
     def __init__(
@@ -73,6 +79,15 @@ class Outcome:
         self.solution, self._assess, self.earlier = solution, assess, earlier
         self._refined, self._seconds = refined, seconds
         self.trusted = self.is_assessed = False
+        self.check: LimitCheck | None = None
+        self.limit_errors: LimitErrors | None = None
+        self.caution: Caution | None = None
+        self.next_step: Target | None = None
+
+    def check_limits(self, extremes: np.ndarray) -> None:
+        began, self.check = perf_counter(), LimitCheck(core(self.solution), extremes)
+        self.limit_errors = limit_errors(self.check)
+        self._seconds += perf_counter() - began
 
     @cached_property
     def assessment(self) -> Assessment:
@@ -106,7 +121,17 @@ class Outcome:
         else:
             nothing = Indicators.of(core(self.solution).discretisation)
             errors = nothing, nothing
-        return Plan(grid.times, grid.interval_dofs, fields, *errors, self.trusted)
+        sizes, aim = self.next_step or (errors[1], 0.0)
+        return Plan(
+            grid.times,
+            grid.interval_dofs,
+            fields,
+            errors[0],
+            sizes,
+            self.trusted,
+            aim,
+            self.caution,
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,9 +140,10 @@ class Adaptation(Face[Outcome]):
 
     `stopped` is "tolerance", "max_dofs", "max_times", "deadline", "resolution" (nothing is left
     to refine), "stalled" (the same, with an estimate that is not trusted), "settled" (a warm step
-    is more accurate than the last) or "none" (no refinement was asked for). `trusted` is whether
-    the estimate has passed the reliability checks. `converged` is false if a controller's deadline
-    ended Newton's method. `message` says all that in words.
+    is more accurate than the last), "limit" (no finer grid would help a limit that is not assured)
+    or "none" (no refinement was asked for). `trusted` is whether the estimate has passed the
+    reliability checks, and the hard constraints' `limits` are all assured. `converged` is false if
+    a controller's deadline ended Newton's method. `message` says all that in words.
     """
 
     solution: Solution
@@ -130,6 +156,10 @@ class Adaptation(Face[Outcome]):
     @property
     def estimate(self) -> Estimate:
         return self._core.assessment.estimate
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        return self._core.check.limits() if self._core.check else {}
 
     @cached_property
     def history(self) -> list[Cycle]:

@@ -5,7 +5,9 @@ import numpy as np
 from firegoee._adaptivity.splitting import Budget, Instants
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.model import Model
-from firegoee._grid.spacetime import SpaceTime, containing
+from firegoee._grid.holds import Holds
+from firegoee._grid.spacetime import SpaceTime, containing, passed
+from firegoee._problem.goals import time_resolution
 from firegoee._reliability.sampling import Samples
 
 _RAMP = 12  # time points at most, after the goal's end
@@ -37,6 +39,15 @@ def with_ramps(
         steps = np.nanmax((upper - lower)[rated] / model.max_rates[rated] / step, initial=0)
     times = end + step * np.arange(1, min(steps + 1, _RAMP, _spare_times(grid, budget) + 1))
     return grid.with_times(times[times < grid.times[0] + min(np.ptp(grid.times), grid.holds.until)])
+
+
+def with_middle(grid: SpaceTime, window: tuple[float, float], budget: Budget) -> SpaceTime:
+    """On a limit, the estimate takes the control's slope from a neighbour within the window."""
+    before_end = np.searchsorted(grid.times, window[1] - time_resolution(grid.times))
+    is_single = before_end == passed(grid.times, window[0])
+    if is_single and grid.scheme.degree and grid.holds == Holds() and _spare_times(grid, budget):
+        return grid.with_times([sum(window) / 2])
+    return grid
 
 
 def with_events(

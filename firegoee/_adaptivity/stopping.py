@@ -15,6 +15,8 @@ TEST = 0.6  # an estimate that is not trusted is refined to this share of itself
 _LEFT = 0.1  # of the tolerance; if the sampling instants leave less, the rest gets all of it
 _WORTH_TESTING = 0.3  # of the error must be reducible, for a second test to show anything
 _NOTHING_LEFT = 0.03  # of the error; if less is reducible, refinement has ended
+_PATIENCE = 3, 1  # refinements, in `adapt` and in a step, in which a violation has to fall
+_FALL = 1.5  # by this factor, if it is the grid's fault
 
 
 class History(NamedTuple):
@@ -52,7 +54,10 @@ def verdict(history: History, strategy: Strategy, is_trusted: bool, settled: flo
     reducible = strategy.reducible_error(grid, latest.sizes)
     enough = tolerance - (error - reducible)
     enough = enough if enough > _LEFT * tolerance else tolerance
-    is_met = confirmation.safety_factor * error <= wanted
+    is_met = (
+        confirmation.factor * (error - latest.error) + confirmation.safety_factor * latest.error
+        <= wanted
+    )
     needs_second_test = confirmation.passes == 1 and wanted > 0 and not is_met
     if not is_trusted or (needs_second_test and reducible > _WORTH_TESTING * error):
         if reducible < min(tolerance, _NOTHING_LEFT * error):
@@ -65,7 +70,20 @@ def verdict(history: History, strategy: Strategy, is_trusted: bool, settled: flo
     return Verdict("settled" if reducible < settled else None, AIM * (enough or settled))
 
 
-def message(stopped: str, strategy: Strategy, budget: Budget, objection: str | None) -> str:
+def is_infeasible(violations: list[float], is_step: bool) -> bool:
+    """A coarse grid may be at fault for a violation, but not for one that refinement leaves."""
+    count = _PATIENCE[is_step]
+    return len(violations) > count and 0 < violations[-count - 1] < _FALL * min(violations[-count:])
+
+
+def message(
+    stopped: str,
+    strategy: Strategy,
+    budget: Budget,
+    is_met: bool,
+    objection: str | None,
+    of_limits: list[str],
+) -> str:
     if stopped in Budget._fields:
         kind = "default budget" if getattr(strategy, stopped) is None else "budget"
         text = f"Stopped at the {kind} {stopped} = {getattr(budget, stopped)}."
@@ -76,8 +94,11 @@ def message(stopped: str, strategy: Strategy, budget: Budget, objection: str | N
             "resolution": "Stopped with nothing left to refine.",
             "stalled": "Stopped with nothing left to refine.",
             "settled": "Stopped with a smaller error than the previous step's.",
+            "limit": "Stopped with nothing to gain from a finer grid.",
             "none": "Solved without refinement.",
         }[stopped]
-    if strategy.has_tolerance and stopped not in ("tolerance", "none"):
+    if strategy.has_tolerance and strategy.directions and not is_met:
         text += f" The tolerance {strategy.describe_tolerance()} was not reached."
-    return text + (f" The estimate is not trusted: {objection}." if objection else "")
+    if objection:
+        text += f" The estimate is not trusted: {objection}."
+    return text + "".join(f" A limit is not assured: {each}." for each in of_limits)

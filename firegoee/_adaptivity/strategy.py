@@ -14,6 +14,7 @@ from firegoee._grid.spacetime import SpaceTime, most_dofs
 DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
 DEFAULT_RTOL = 1e-2
+_ROOM = 4  # times the starting grid's unknowns: a budget that leaves dG(1) room to refine
 _DIRECTIONS = {"time": ("time",), "space": ("space",), "both": ("time", "space"), "none": ()}
 
 
@@ -74,9 +75,15 @@ class Strategy:
             return Budget(_checks.MAX_DOFS, self.max_times or default)
         return Budget(max(DEFAULT_MAX_DOFS, 2 * start.dofs), self.max_times or _checks.MAX_TIMES)
 
+    def suits_higher_order(self, start: SpaceTime) -> bool:
+        """dG(1) meets a tolerance with far fewer unknowns, but starts from twice as many."""
+        has_room = _ROOM * start.dofs <= (self.max_dofs or DEFAULT_MAX_DOFS)
+        return self.has_tolerance and "time" in self.directions and has_room
+
     def tolerance_for(self, value: float, noise: float) -> float:
         """The error that is enough for a goal of this value; zero if none is."""
-        relative = max(self.relative * abs(value), noise) if self.relative else 0.0
+        is_zero = self.relative and abs(value) <= noise
+        relative = noise if is_zero else self.relative * abs(value)
         return max(self.tolerance or 0.0, relative)
 
     def describe_tolerance(self) -> str:

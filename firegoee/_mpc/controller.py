@@ -7,9 +7,10 @@ import numpy as np
 
 from firegoee import _checks
 from firegoee._adaptivity.alternating import Choice
-from firegoee._adaptivity.loop import Monitor, Task
+from firegoee._adaptivity.loop import Monitor
 from firegoee._adaptivity.marking import Marking
 from firegoee._adaptivity.strategy import Strategy
+from firegoee._adaptivity.task import Task
 from firegoee._assembly.model import model_of
 from firegoee._errors import InputError
 from firegoee._faces import Face, exposed
@@ -43,7 +44,8 @@ class Controller(Face[Planner], _checks.SetOnce):
         The coarsest grid, with times from 0 to `horizon`. By default the problem's mesh with
         5 equidistant times, or 41 if time is not refined. `tau` is always added.
     time_degree
-        0 for implicit Euler, or 1 for dG(1). By default that of `grid`, or else 0.
+        0 for implicit Euler, or 1 for dG(1). By default that of `grid`. Without one, it is 1 if
+        time is refined to a tolerance and the budget has room, and else 0.
     hold
         The control changes only at its multiples, of which `tau` must be one. The state's steps
         may be shorter, and far ahead one value may span many holds.
@@ -118,6 +120,7 @@ class Controller(Face[Planner], _checks.SetOnce):
         options = Options(solver_parameters, options_prefix)
         task = Task(problem, goal, strategy, options, guess_for(model.problem, guess))
         holds = _holds(hold, control_horizon, self.tau)
+        is_scheme_open = time_degree is None and grid is None
         if grid is None:
             count = _TIMES["time" not in strategy.directions]
             if strategy.max_times:  # leave room for tau
@@ -147,6 +150,7 @@ class Controller(Face[Planner], _checks.SetOnce):
             coarsest.with_times(support(applied, grid.times)),
             horizon=self.horizon,
             tau=self.tau,
+            is_scheme_open=is_scheme_open,
             warm_start=warm_start,
             on_failure=on_failure,
             monitors=[monitor] if monitor else [],

@@ -9,13 +9,15 @@ import numpy as np
 from firegoee import _checks
 from firegoee._adaptivity import warm
 from firegoee._adaptivity.deadline import Deadline
-from firegoee._adaptivity.loop import Loop, Monitor, Task
+from firegoee._adaptivity.loop import Loop, Monitor
 from firegoee._adaptivity.records import Adaptation, Plan
+from firegoee._adaptivity.task import Task
 from firegoee._assembly.coefficients import Piecewise
 from firegoee._assembly.fields import Fields
 from firegoee._assembly.model import model_of
 from firegoee._errors import InputError, SolverError, warn
 from firegoee._faces import core
+from firegoee._grid.scheme import scheme_of
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._mpc.feedback import Schedule
 from firegoee._mpc.precompiling import precompile
@@ -25,7 +27,10 @@ from firegoee._types import State
 
 
 class Planner:
-    """The core of a `Controller`. `plan` is the last step's, and `coarsest` starts at zero."""
+    """The core of a `Controller`. `plan` is the last step's, and `coarsest` starts at zero.
+
+    If the user has not chosen the time scheme, `is_scheme_open`, and a resumed run may set it.
+    """
 
     def __init__(
         self,
@@ -34,19 +39,30 @@ class Planner:
         *,
         horizon: float,
         tau: float,
+        is_scheme_open: bool,
         warm_start: bool,
         on_failure: str,
         monitors: list[Monitor],
     ) -> None:
         self.task, self.coarsest, self.horizon, self.tau = task, coarsest, horizon, tau
         self.warm_start, self._on_failure, self._monitors = warm_start, on_failure, monitors
+        self.is_scheme_open = False
         task.strategy.budget(coarsest)
         if isinstance(task.goal, Goal):
             model_of(task.problem).goal_term(task.goal)
         self._check_goal_times()
         self.reset()
+        if is_scheme_open:
+            self.choose_scheme()
         if task.strategy.deadline:
-            precompile(task, coarsest)
+            precompile(task, self.coarsest, tau)
+
+    def choose_scheme(self) -> None:
+        self.is_scheme_open = True
+        self.use_scheme(int(self.task.strategy.suits_higher_order(self.coarsest)))
+
+    def use_scheme(self, degree: int) -> None:
+        self.coarsest = self.coarsest.of_kind(scheme=scheme_of(degree))
 
     def _check_goal_times(self) -> None:
         """A goal at absolute times serves only the steps whose horizon holds it."""
@@ -108,20 +124,55 @@ class Planner:
     def _optimise(
         self, t: float, state: State, monitors: list[Monitor], deadline: Deadline
     ) -> Adaptation:
-        model, coarsest = model_of(self.task.problem), self.coarsest
+        if self.is_scheme_open and self.coarsest.scheme.degree:
+            with suppress(SolverError):
+                return self._adapted(self._loop(self.coarsest, t, state, monitors, deadline))
+            # Implicit Euler is more robust, and has no state between the times where limits hold.
+            loop = self._loop(
+                self.coarsest.of_kind(scheme=scheme_of(0)), t, state, monitors, deadline
+            )
+            try:
+                return self._adapted(loop)
+            except SolverError as error:
+                return loop.last_resort(error)
+        return self._adapted(self._loop(self.coarsest, t, state, monitors, deadline))
+
+    def _loop(
+        self,
+        coarsest: SpaceTime,
+        t: float,
+        state: State,
+        monitors: list[Monitor],
+        deadline: Deadline,
+    ) -> Loop:
+        model = model_of(self.task.problem)
         coarsest.base.check_current("Controller")
         if not isinstance(state, Piecewise):
             state = model.problem.checked_state(state, "The state")
         grid = coarsest.derived(self._shifted(coarsest.times, t), coarsest.local_meshes)
         grid = grid.for_problem(model.problem.symbols)
         initial = model.initial_state(state)
-        loop = Loop(
-            self.task, model, initial, grid, self.horizon, monitors, deadline, self._applied
+        caution = self.plan and self.plan.caution
+        return Loop(
+            self.task,
+            model,
+            initial,
+            grid,
+            self.horizon,
+            monitors,
+            deadline,
+            self._applied,
+            self.tau,
+            caution,
         )
+
+    def _adapted(self, loop: Loop) -> Adaptation:
         if self.warm_start and self.plan is not None:
             # The last plan may be a hopeless start, or one at which the forms are not finite.
             with suppress(SolverError, InputError):
-                plan = self.plan._replace(times=self._shifted(self.plan.times, t))
+                plan = self.plan._replace(
+                    times=self._shifted(self.plan.times, loop.coarsest.times[0])
+                )
                 return loop.run(partial(warm.run_from, plan=plan))
         return loop.run()
 

@@ -5,7 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from firegoee._adaptivity.deadline import Deadline
-from firegoee._adaptivity.loop import Loop, Task
+from firegoee._adaptivity.loop import Loop
+from firegoee._adaptivity.task import Task
 from firegoee._assembly.model import model_of
 from firegoee._errors import Error
 from firegoee._estimator.consistency import variants
@@ -13,7 +14,7 @@ from firegoee._grid.spacetime import SpaceTime
 from firegoee._problem.goals import Goal
 
 
-def precompile(task: Task, coarsest: SpaceTime) -> None:
+def precompile(task: Task, coarsest: SpaceTime, tau: float) -> None:
     """Compile all that any step may need, and run one cycle to load the rest."""
     model = model_of(task.problem)
     goals = [model.goal_term(task.goal)] if isinstance(task.goal, Goal) else []
@@ -28,6 +29,13 @@ def precompile(task: Task, coarsest: SpaceTime) -> None:
     with suppress(Error), warnings.catch_warnings(action="ignore"):
         initial, horizon = model.initial_state(model.problem.initial), coarsest.times[-1]
         loop = Loop(
-            replace(task), model, initial, coarsest, horizon, [lambda _: None], Deadline(None)
+            replace(task),
+            model,
+            initial,
+            coarsest,
+            horizon,
+            [lambda _: None],
+            Deadline(None),
+            tau=tau,
         )
         loop.cycle(loop.coarsest, None)

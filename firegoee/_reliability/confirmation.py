@@ -14,10 +14,17 @@ from firegoee._reliability.assessment import Assessment
 
 _FALL = 1.3  # the estimate must have been this many times larger to be put to the test
 _MISS = 1.0  # the most that passes: the effectivity index has the right sign and size
+_SLIGHT = 0.5  # of the tolerance: a smaller change in η is no yardstick
 _RISK = 0.5  # of the estimate, beyond which a risk casts doubt on it
 _CHANCE = 10.0  # the safety factor of an estimate that has passed only once, perhaps by chance
 
 UNCONFIRMED = "no refinement has confirmed it"
+
+
+class _Record(NamedTuple):
+    value: float  # I
+    extrapolated: float  # I + η
+    error: float  # the size of η
 
 
 class Confirmation(NamedTuple):
@@ -26,30 +33,31 @@ class Confirmation(NamedTuple):
     passes: int = 0
     factor: float = 1.0
     reference: int | None = None  # passing against the same grid twice counts once
-    earlier: tuple[tuple[float, float], ...] = ()  # each grid's I + η, and the size of η
+    earlier: tuple[_Record, ...] = ()
 
     @property
     def safety_factor(self) -> float:
         """By how much the latest estimate may be too small."""
         return self.factor if self.passes > 1 else _CHANCE
 
-    def after(self, latest: Assessment) -> "Confirmation":
-        extended = self._replace(earlier=(*self.earlier, (latest.extrapolated, latest.error)))
-        larger = [i for i, (_, error) in enumerate(self.earlier) if error > _FALL * latest.error]
+    def after(self, latest: Assessment, tolerance: float) -> "Confirmation":
+        record = _Record(
+            latest.estimate.value + latest.of_backoff, latest.extrapolated, latest.error
+        )
+        extended, slight = self._replace(earlier=(*self.earlier, record)), _SLIGHT * tolerance
+        larger = [i for i, each in enumerate(self.earlier) if each.error > _FALL * latest.error]
         if latest.error <= latest.noise:
             # With no error to fall, the value itself must hold still under refinement.
-            is_still = any(
-                abs(v - latest.extrapolated) <= latest.noise for v, _ in self.earlier[-1:]
-            )
+            drifts = [abs(each.extrapolated - latest.extrapolated) for each in self.earlier]
+            is_still = drifts[-1] <= latest.noise if drifts else self.passes > 1
             return extended._replace(passes=2 * (latest.is_exact or is_still))
         if larger:
-            value, error = self.earlier[larger[-1]]
-            miss = abs(latest.extrapolated - value) / (error - latest.error)
+            miss = _miss(self.earlier[larger[-1]], record, slight)
             if miss > _MISS:
-                return extended._replace(passes=0, factor=1.0, reference=None)
+                return Confirmation(earlier=extended.earlier)
             passes = self.passes + (larger[-1] != self.reference)
             return Confirmation(passes, 1 + miss, larger[-1] if passes else None, extended.earlier)
-        has_grown = self.earlier and latest.error > _FALL * self.earlier[-1][1]
+        has_grown = self.earlier and latest.error > max(_FALL * self.earlier[-1].error, slight)
         return extended._replace(passes=0) if has_grown else extended
 
     def objection(self, latest: Assessment, tolerance: float) -> str | None:
@@ -58,3 +66,9 @@ class Confirmation(NamedTuple):
         if latest.risks[cause] > max(_RISK * latest.error, tolerance, latest.noise):
             return cause
         return None if self.passes else UNCONFIRMED
+
+
+def _miss(before: _Record, after: _Record, slight: float) -> float:
+    """An estimate that was far too large is no yardstick, if the value has hardly moved."""
+    miss = abs(after.extrapolated - before.extrapolated) / max(before.error - after.error, slight)
+    return min(miss, (abs(after.value - before.value) + after.error) / slight) if slight else miss

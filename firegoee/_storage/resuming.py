@@ -1,7 +1,6 @@
 """Taking up a saved run where it ended."""
 
 from pathlib import Path
-from typing import Any
 
 from firegoee import _parallel
 from firegoee._errors import StorageError
@@ -14,7 +13,6 @@ from firegoee._storage.directory import Directory
 
 def resumed(
     path: Path,
-    described: dict[str, Any],
     controller: Planner,
     plant: Simulator,
     observer: Filter | None,
@@ -25,6 +23,10 @@ def resumed(
         directory = Directory.open(path)
         if directory.kind != "mpc":
             raise StorageError(f"{path} holds an open-loop solve, which cannot be resumed.")
+    if controller.is_scheme_open:
+        controller.use_scheme(directory.settings.get("time_degree", 0))
+    described = settings.describe(controller, plant, observer)
+    with _parallel.failing_together():
         saved = settings.upgraded(directory.settings, directory.format, described)
         if changes := settings.differences(saved, described):
             raise StorageError(
