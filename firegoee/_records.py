@@ -9,6 +9,7 @@ import numpy as np
 from firegoee._adaptivity.records import Adaptation, Plan
 from firegoee._assembly.fields import Fields, plain_function
 from firegoee._faces import core
+from firegoee._limits.check import Limit
 from firegoee._mpc.integrator import StateTrajectory
 from firegoee._mpc.ranges import Range
 from firegoee._observer.filter import FilterState
@@ -22,12 +23,13 @@ class Step:
     `times` and `dofs` describe the controller's final grid, `seconds` is the controller's wall
     time, and `cost` is the plant's running cost. `value` and the errors are the goal's. `stopped`
     is as in `Adaptation`, or "failed" if the last plan had to go on; there is no estimate then.
-    `trusted` is whether the estimate has passed the reliability checks, and `converged` whether
-    Newton's method ended before the deadline; if not, there is no estimate. Both are None in older
-    records.
+    `trusted` is whether the estimate has passed the reliability checks and the limits are assured,
+    and `converged` whether Newton's method ended before the deadline; if not, there is no estimate.
+    Both are None in older records.
 
     `ranges` has each control's and each constraint's `Range` over the plant's substeps, by name.
-    `violations` has the plan's worst for each hard constraint that it could not meet.
+    `violations` has the plan's worst for each hard constraint that it could not meet, and
+    `limits` has the `Limit` of each that was checked.
 
     With sensors, `readings` has each one's `Reading` at `end`. With an observer, `parameters` has
     each unknown's `Parameter`, and `state_error` is the root mean square of the estimate's error.
@@ -51,6 +53,7 @@ class Step:
     readings: dict[str, Reading] = field(default_factory=dict, repr=False, hash=False)
     parameters: dict[str, Parameter] = field(default_factory=dict, repr=False, hash=False)
     state_error: float | None = field(default=None, repr=False)
+    limits: dict[str, Limit] = field(default_factory=dict, repr=False, hash=False)
     _core: Fields | None = field(default=None, repr=False, compare=False)
     _estimate: Fields | None = field(default=None, repr=False, compare=False)
 
@@ -80,7 +83,12 @@ class Step:
 
 
 RECORDED = [each.name for each in fields(Step) if not each.name.startswith("_")]
-TABLES: dict[str, Any] = {"ranges": Range, "readings": Reading, "parameters": Parameter}
+TABLES: dict[str, Any] = {
+    "ranges": Range,
+    "readings": Reading,
+    "parameters": Parameter,
+    "limits": Limit,
+}
 
 
 def as_dict(step: Step) -> dict[str, Any]:
@@ -149,6 +157,7 @@ class WholeStep(NamedTuple):
             violations={v.name: v.amount for v in core(result.solution).violations}
             if result
             else {},
+            limits=result.limits if result else {},
             _core=trajectory.outcome if trajectory else None,
         )
         return cls(step, plan, trajectory)

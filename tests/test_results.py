@@ -73,7 +73,7 @@ def test_saved_fields_give_the_saved_costs(saved):
     assert_costs_follow_from_the_fields(fg.load(saved[1]))
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-2"])
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3"])
 def test_a_run_in_each_format_opens(name):
     run = fg.load(DATA / name)
     assert run.cost == json.loads((DATA / name / "summary.json").read_text())["closed_loop_cost"]
@@ -81,14 +81,18 @@ def test_a_run_in_each_format_opens(name):
     assert_costs_follow_from_the_fields(run)
 
 
-@pytest.mark.parametrize("marking", ["predictive", "paper"])
-def test_a_run_in_format_1_resumes(marking, tmp_path):
-    folder = shutil.copytree(DATA / "format-1", tmp_path / "old")
+@pytest.mark.parametrize(
+    ("name", "marking"),
+    [("format-1", "paper"), *((f"format-{number}", "predictive") for number in (1, 2, 3))],
+)
+def test_a_run_in_each_format_resumes(name, marking, tmp_path):
+    folder = shutil.copytree(DATA / name, tmp_path / "old")
     command = "mpc", DATA / "rod.py", "--max-dofs", 100, "--marking", marking, "--no-plots"
     for steps in (3, 4):
         assert invoke(*command, "--steps", steps, "--output", folder, "--resume").exit_code == 0
     run = fg.load(folder)
-    assert run.steps[:2] == fg.load(DATA / "format-1").steps and run.steps[0].trusted is None
+    assert run.steps[:2] == fg.load(DATA / name).steps
+    assert (run.steps[0].trusted is None) == (name == "format-1")
     assert_costs_follow_from_the_fields(run)
     unbroken = json.loads(invoke(*command, "--json").stdout)["closed_loop_cost"]
     assert run.cost == pytest.approx(unbroken, rel=0.01)
@@ -232,7 +236,7 @@ def test_resuming_notices_a_changed_constant(tmp_path):
         ("summary.json", lambda data: data[:50], "summary.json is damaged"),
         (
             "summary.json",
-            lambda data: data.replace(b'"format": 2', b'"format": 3'),
+            lambda data: data.replace(b'"format": 3', b'"format": 4'),
             "newer .* Upgrade",
         ),
     ],

@@ -10,6 +10,7 @@ from firegoee import _parallel
 from firegoee._cli import display, plugins
 from firegoee._cli.check import run_checks
 from firegoee._cli.setup import Setup
+from firegoee._faces import core
 from firegoee._storage.directory import Directory, summary_of
 
 Outcome = tuple[dict[str, Any], Callable[[], None]]
@@ -37,6 +38,8 @@ def mpc(
         warm_start=warm_start,
         on_failure="raise" if on_failure == "stop" else on_failure,
     )
+    if "time_degree" not in setup.values:
+        core(controller).choose_scheme()
     run = fg.closed_loop(
         controller,
         plant,
@@ -82,6 +85,7 @@ def solve(
         "seconds": sum(cycle.seconds for cycle in result.history),
         "stopped": result.stopped,
         "trusted": result.trusted,
+        "limits": {name: each._asdict() for name, each in result.limits.items()},
         "message": result.message,
         "history": [asdict(cycle) for cycle in result.history],
     }

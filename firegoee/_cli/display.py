@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from firegoee._adaptivity.records import Adaptation
-from firegoee._records import Run
+from firegoee._records import Run, Step
 
 _TRUST = {True: "yes", False: "no", None: "-"}
 
@@ -27,8 +27,20 @@ def _errors(record: Any) -> list[str]:
     return ["-" if e is None else f"{e:+.1e}" for e in (record.time_error, record.space_error)]
 
 
+def _worst_limit(step: Step) -> list[str]:
+    """The error and the tightening of the one that comes nearest to its tolerance."""
+    if not step.limits:
+        return ["-", "-"]
+    worst = max(
+        step.limits.values(),
+        key=lambda each: (not each.assured, (each.excess or 0) / each.tolerance),
+    )
+    return ["-" if worst.error is None else f"{worst.error:.2g}", f"{worst.tightening:.2g}"]
+
+
 def show_run(run: Run) -> None:
-    errors = "time error", "space error", "trusted"
+    has_limits = any(step.limits for step in run.steps)
+    errors = "time error", "space error", *["limit error", "tightened"] * has_limits, "trusted"
     _table(
         ("t", "cost", "times", "unknowns", *errors, "stopped at", "seconds"),
         (
@@ -38,6 +50,7 @@ def show_run(run: Run) -> None:
                 len(s.times),
                 sum(s.dofs),
                 *_errors(s),
+                *_worst_limit(s) * has_limits,
                 _TRUST[s.trusted],
                 "interrupted" if s.stopped == "deadline" and s.converged is False else s.stopped,
                 f"{s.seconds:.2f}",
@@ -50,6 +63,12 @@ def show_run(run: Run) -> None:
         margin, start = min((s.margins[name], s.start) for s in run.steps if name in s.margins)
         if not re.fullmatch(r"u(\[\d+\])?", name):
             print(f"Least margin of {name}: {margin:.3g}, in the step from t = {start:g}")
+    for name in dict.fromkeys(name for step in run.steps for name in step.limits):
+        starts = [
+            f"{s.start:g}" for s in run.steps if name in s.limits and not s.limits[name].assured
+        ]
+        if starts:
+            print(f"Not assured: {name}, in the steps from t = {', '.join(starts)}")
     for name, (value, deviation, _) in run.steps[-1].parameters.items():
         print(f"Estimate of {name}: {value:.6g} ± {deviation:.2g}")
 
@@ -72,6 +91,10 @@ def show_adaptation(result: Adaptation) -> None:
     )
     estimate = result.estimate
     print(result.message)
+    for name, (tolerance, error, tightening, *_) in result.limits.items():
+        if error is not None:
+            figures = f"error {error:.2g}, tightened by {tightening:.2g}, tolerance {tolerance:.2g}"
+            print(f"Limit {name}: {figures}")
     print(
         f"{estimate.goal} = {estimate.value:.6g}, with an estimated error of {estimate.error:+.1e}"
     )

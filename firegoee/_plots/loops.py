@@ -4,11 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from firegoee import _checks
 from firegoee._errors import InputError
+from firegoee._limits.check import Limit
 from firegoee._plots.charts import finished, labelled, stacked
 from firegoee._records import Run
 
@@ -30,7 +32,8 @@ def closed_loop(runs: Run | Mapping[str, Run]) -> Figure:
 def limits(run: Run) -> Figure:
     """The applied controls and the constrained quantities over a closed loop, with their limits.
 
-    A band spans each step's least and greatest value. Actuators share a panel.
+    A band spans each step's least and greatest value. Actuators share a panel. Below a hard
+    constraint's panel are its estimated error, its tightening and its tolerance.
     """
     _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
     steps = [step for step in run.steps if step.ranges]
@@ -39,8 +42,11 @@ def limits(run: Run) -> Figure:
     edges, names = [step.start for step in steps] + [steps[-1].end], list(steps[-1].ranges)
     controls = [name for name in names if re.fullmatch(r"u(\[\d+\])?", name)]
     groups = [[name] for name in names if name not in controls] + [controls]
-    figure, panels = stacked(*[""] * len(groups))
-    for axes, group in zip(panels, groups, strict=True):
+    checked = {name for step in steps for name in step.limits}
+    figure, panels = stacked(*[""] * (len(groups) + len(checked)))
+    remaining = iter(panels)
+    for group in groups:
+        axes = next(remaining)
         axes.set_title("control" if group is controls else group[0], loc="left", parse_math=False)
         for row, name in enumerate(group):
             least, most, *bounds, _ = np.array([step.ranges[name] for step in steps], dtype=float).T
@@ -52,9 +58,24 @@ def limits(run: Run) -> Figure:
                 if np.isfinite(bound).any():
                     axes.stairs(bound, edges, baseline=None, color="black", ls="--", lw=1)
         axes.use_sticky_edges = False
+        if group[0] in checked:
+            _assurance(next(remaining), [step.limits.get(group[0]) for step in steps], edges)
     if len(controls) > 1:
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(controls) // 9)
     return figure
+
+
+def _assurance(axes: Axes, records: list[Limit | None], edges: list[float]) -> None:
+    table = np.array([each or [None] * len(Limit._fields) for each in records], dtype=float)
+    tolerance, error, tightening, _, assured = table.T
+    axes.stairs(tightening, edges, color="C1", fill=True, alpha=0.4, label="tightened by")
+    axes.stairs(error, edges, baseline=None, color="C0", lw=1.5, label="estimated error")
+    axes.stairs(tolerance, edges, baseline=None, color="black", ls=":", label="tolerance")
+    for count, step in enumerate(np.flatnonzero(assured != 1)):
+        label = None if count else "not assured"
+        axes.axvspan(*edges[step : step + 2], color="C3", alpha=0.15, lw=0, label=label)
+    axes.set_ylim(bottom=0)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def observer(run: Run) -> Figure:

@@ -12,11 +12,12 @@ from firegoee._assembly.fields import Fields
 from firegoee._estimator.indicators import Indicators
 from firegoee._grid.mesh import Mesh, Root, interned
 from firegoee._grid.partition import ByInterval
+from firegoee._limits.tightening import Caution
 from firegoee._mpc.integrator import StateTrajectory
 from firegoee._observer.filter import FilterState
 from firegoee._records import WholeStep, as_dict, from_dict
 
-FORMAT = 2
+FORMAT = 3
 _MESH_ARRAYS = ("points", "cells", "keys", "depths", "facet_origins")
 _FIELDS = ("state", "control", "control_cells", "adjoint")
 
@@ -36,7 +37,9 @@ def encode(whole: WholeStep) -> bytes:
             time_sizes=plan.sizes.time,
             space_sizes=plan.sizes.space,
         )
-        file["plan"].attrs["trusted"] = plan.trusted
+        file["plan"].attrs.update(trusted=plan.trusted, aim=plan.aim)
+        if plan.caution:
+            _write(file["plan"], **plan.caution._asdict())
         for i, fields in plan.fields.items():
             group = file.create_group(f"plan/intervals/{i}")
             group.attrs["mesh"] = _write_mesh(file, fields.mesh)
@@ -103,10 +106,12 @@ def decode(data: bytes) -> WholeStep:
         is_assessed = file.attrs["format"] >= 2
         sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
         trusted = bool(is_assessed and plan.attrs["trusted"])
+        aim = float(plan.attrs.get("aim", 0))
+        caution = Caution(*_read(plan, Caution._fields)) if "tightening" in plan else None
     dofs = np.array(step.dofs)
     return WholeStep(
         step,
-        Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted),
+        Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted, aim, caution),
         trajectory,
         observer,
     )
