@@ -198,7 +198,7 @@ def mesh_of(drawn, length=1.0):
     return IntervalMesh(cells, length) if drawn.dimension == 1 else SquareMesh(cells, cells, length)
 
 
-def problem_and_grid(drawn):
+def problem_and_grid(drawn, tolerance=None):
     """In the drawn units. Its cost is `units["cost"]` times that without dimensions."""
     family, units = FAMILIES[drawn.family], SimpleNamespace(**drawn.units)
     p = SimpleNamespace(**{key: Constant(value) for key, value in drawn.parameters.items()})
@@ -254,7 +254,7 @@ def problem_and_grid(drawn):
         capacity=Constant(units.capacity),
         storage=storage if family.storage else None,
         control=_control(drawn),
-        constraints=_constraints(drawn, p),
+        constraints=_constraints(drawn, p, tolerance and tolerance * units.state),
     )
     times = np.linspace(0, drawn.parameters["horizon"] * units.time, drawn.steps + 1)
     control_times = times[:: drawn.hold] if drawn.hold > 1 else None
@@ -278,7 +278,7 @@ def _control(drawn):
     return fg.Boundary(1, **settings) if drawn.control == "boundary" else fg.Distributed(**settings)
 
 
-def _constraints(drawn, p):
+def _constraints(drawn, p, tolerance):
     units = SimpleNamespace(**drawn.units)
     scale, zero, period = map(Constant, (units.state, units.zero, units.time))
     volume = units.length**drawn.dimension
@@ -293,15 +293,16 @@ def _constraints(drawn, p):
     mean = fg.Constraint(
         lambda t, x, u: first(t, x, u) / Constant(volume) * dx,
         lower=lambda t: scale * (zero + floor(ufl, p, t / period)),
+        tolerance=tolerance,
         name="floor",
     )
     supply = fg.Constraint(lambda t, x, u: u[0] + u[1], upper=p.supply * Constant(units.control))
     return {
         "no limit": [],
-        "ceiling": [ceiling()],
-        "wall": [ceiling(subdomain=ds(1))],
+        "ceiling": [ceiling(tolerance=tolerance)],
+        "wall": [ceiling(subdomain=ds(1), tolerance=tolerance)],
         "soft": [ceiling(penalty=penalty)],
         "floor": [mean],
-        "band": [mean, ceiling()],
+        "band": [mean, ceiling(tolerance=tolerance)],
         "supply": [supply],
     }[drawn.limit]

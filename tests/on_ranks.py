@@ -8,6 +8,7 @@ import pytest
 import unfamiliar
 from cases import grid_for, paper_grid, paper_problem, rod
 from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional, dx, ln, norm
+from test_assurance import assert_kept, looped, spot
 
 import firegoee as fg
 from firegoee._faces import core
@@ -106,6 +107,12 @@ def test_limits_across_ranks():
     problem = make()
     solution = fg.solve(problem, limited.grid(problem, control_times=control_times))
     assert solution.cost == pytest.approx(cost, rel=1e-8)
+
+
+def test_a_limit_is_assured_across_ranks():
+    run = looped(spot(), 3, 1, 0.25, refinements=6)
+    assert_kept(run, "hot spot")
+    assert np.ptp(COMM_WORLD.allgather(run.steps[-1].limits["hot spot"].error)) == 0
 
 
 def test_own_loop_with_distributed_functions():

@@ -137,3 +137,8 @@ def test_hyperthermia(demo):
     assert 41.95 < found["hottest"] < 42.05
     assert powers.min() >= 0 and powers.max() <= 2e5 and powers.sum(axis=1).max() <= 4.5e5 + 1e-3
     assert np.abs(np.diff(powers, axis=0, prepend=0)).max() <= 1500 * 60
+
+
+@pytest.mark.slow
+def test_tubular_reactor(demo):
+    assert demo("tubular_reactor")["temperatures"].max() == pytest.approx(400, abs=0.5)
