@@ -1,13 +1,31 @@
 """What the adaptive loop claims on problems from outside the paper, beside the truth."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from common import report, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import processes
 import unfamiliar
+
+
+def _show(name: str, share: float, case: unfamiliar.Case, job: Callable[[], Any]) -> None:
+    seconds, result = timed(job)
+    claimed, true = result.estimate.error, case.exact - result.estimate.value
+    row = (
+        f"`{name}`",
+        f"{100 * share:g}%",
+        result.stopped,
+        *(f"{100 * error / abs(case.exact):+.2f}%" for error in (claimed, true)),
+        len(result.history),
+        f"{result.solution.grid.dofs:,}",
+        f"{seconds:.1f}",
+    )
+    print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 def claims() -> None:
@@ -17,18 +35,11 @@ def claims() -> None:
         case.adapt(0.1)  # compiles the kernels
         is_fine = make in (unfamiliar.heated_end, unfamiliar.catalytic_rod)
         for share in (0.1, 0.02, 0.002)[: 2 + is_fine]:
-            seconds, result = timed(lambda case=case, share=share: case.adapt(share))
-            claimed, true = result.estimate.error, case.exact - result.estimate.value
-            row = (
-                f"`{make.__name__}`",
-                f"{100 * share:g}%",
-                result.stopped,
-                *(f"{100 * error / abs(case.exact):+.2f}%" for error in (claimed, true)),
-                len(result.history),
-                f"{result.solution.grid.dofs:,}",
-                f"{seconds:.1f}",
-            )
-            print("|", " | ".join(map(str, row)), "|", flush=True)
+            _show(make.__name__, share, case, partial(case.adapt, share))
+    for make in processes.CASES:
+        case = make()
+        case.adapt(0.1, 1, max_dofs=400)
+        _show(make.__name__, 0.01, case, partial(processes.by_default, case))
 
 
 def order() -> None:

@@ -1,12 +1,13 @@
 """Measure the speed and memory targets, as ratios within one run.
 
 Usage: python3 benchmarks/run.py [NAME...]
-Names: solves, steps, dependability, claims, order, solve, scaling, bounds, limits, cubes, ranks,
-warm, payoff, deadline, observer, endurance
+Names: solves, steps, dependability, assurance, claims, order, solve, scaling, bounds, limits,
+cubes, ranks, warm, payoff, deadline, observer, endurance
 """
 
 import sys
 
+import assurance
 import closed_loops
 import comparisons
 import dependability
@@ -114,6 +115,7 @@ BENCHMARKS = {
         comparisons.solves,
         comparisons.steps,
         dependability.dependability,
+        assurance.assurance,
         claims,
         order,
         solve,
