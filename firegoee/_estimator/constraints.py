@@ -63,7 +63,8 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
         at_end = constraint.excess(batch.t, view.slab.stage(view.y, 0))
         if view.moved:
             at_end += view.moved.at_ends[batch][touching.number]
-        sensitivities = parts.spread(batch.k) * constraint.all_weights * touching.sensitivities
+        weights = parts.spread(batch.k) * constraint.all_weights
+        sensitivities = weights * touching.sensitivities
         row.distance[:], row.sensitivity[:] = parts.max(np.abs(at_end)), parts.sum(sensitivities)
         noise = _AT_LIMIT * np.abs(constraint.limits(batch.t)).max(axis=1)
         row.distance[:] *= row.distance > constraint.space.layouts[2].parts.max(noise)
@@ -82,7 +83,8 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
                 time += ~is_held * _arc_term(view, touching, jumps, path)
         if constraint.definition.degree:
             passed = _passed(constraint, at_end)
-            shares = _shared(constraint, passed, sensitivities.reshape(*passed.shape[:2], -1))
+            at_nodes = (weights * touching.at_nodes[1]).reshape(*passed.shape[:2], -1)
+            shares = _shared(constraint, passed, at_nodes)
             cells += accumulate(constraint.cells, shares.sum(axis=1), cells.shape[1])
     return Overshoots(time, cells, table)
 

@@ -85,12 +85,16 @@ class Forms(NamedTuple):
 
 
 class TouchPoints(NamedTuple):
-    """A constraint's multipliers and the goal's sensitivities, where they sit at points."""
+    """A constraint's multipliers and the goal's sensitivities, where they sit at time points.
+
+    `at_nodes` has both where they sit at points in space.
+    """
 
     number: int
     constraint: DiscreteConstraint
     multipliers: np.ndarray
     sensitivities: np.ndarray
+    at_nodes: np.ndarray
 
 
 class View:
@@ -112,20 +116,25 @@ class View:
         self.touch_points: list[TouchPoints] = []
         terms = (term for term in functionals[1].terms if isinstance(term, PathConstraints))
         in_goal = {number for term in terms for number in term.numbers}
+        has_actuators = batch.space.control.has_actuators
         for number in numbers:
             constraint, span = batch.slab.constraints[number]
             definition = constraint.definition
             pair = (y[:, span], chi[:, span] + y[:, span] * (number in in_goal))
-            is_spread = (~free[:, span] & (y[:, span] > 0)) | definition.uses_control
+            is_paying = ~free[:, span] & (y[:, span] > 0)
+            is_spread = is_paying | definition.uses_control
+            # Actuators can keep a limit at all times, but not in all places.
+            is_dense = is_paying if definition.uses_state and has_actuators else is_spread
+            at_times, at_nodes = (np.array(pair) * ~each for each in (is_spread, is_dense))
             self.touch_points.append(
-                TouchPoints(number, constraint, *(each * ~is_spread for each in pair))
+                TouchPoints(number, constraint, at_times[0], at_times[1], at_nodes)
             )
             is_whole = not definition.degree or definition.is_broken
             for forms, multipliers in zip((self.lagrangian, self.goal), pair, strict=True):
                 if (in_time := multipliers * is_spread).any():
                     form = ConstraintForm(constraint, in_time)
                     forms.running[form] = forms.spread[form] = constraint.parts.any(in_time)
-                if (in_space := multipliers * (is_spread | is_whole)).any():
+                if (in_space := multipliers * (is_dense | is_whole)).any():
                     forms.samples.append(Sample(batch.k, ConstraintForm(constraint, in_space), 0))
 
     def excess(self, number: int, fraction: float, y: np.ndarray) -> np.ndarray:

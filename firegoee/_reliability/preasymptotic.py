@@ -62,7 +62,7 @@ def _hierarchical(view: View, residuals: np.ndarray, recovered: np.ndarray) -> n
 def _is_on_limit(view: View) -> np.ndarray:
     """By copy and cell. There a multiplier, and no enriched function, balances the residual."""
     flags = np.zeros((len(view.y), len(view.space.mesh.cells)), dtype=bool)
-    for _, constraint, multipliers, _ in view.touch_points:
+    for _, constraint, _, _, (multipliers, _) in view.touch_points:
         if constraint.definition.degree:
             by_side = multipliers.reshape(len(flags), -1, len(constraint.weights))
             is_active = by_side[:, :, constraint.local].any(axis=(1, 3))
