@@ -8,6 +8,8 @@ from collections.abc import Collection
 from functools import cached_property, partial
 
 import numpy as np
+from ufl.algorithms import extract_type
+from ufl.classes import Grad
 
 from firegoee._errors import InputError, SolverError
 from firegoee._estimator import space
@@ -86,7 +88,9 @@ class Secondary:
         self._gradient = self.taped_goal.derivative()
         if not np.isfinite(self.taped_goal.value + self.nlp.variables.norm(self._gradient)):
             raise InputError("The goal is NaN or infinite at the solution. Check its integrand.")
-        optimum.optimiser.factor_at_point(*(_REGULARISATION if self.discretisation.moved else ()))
+        optimum.optimiser.factor_at_point(
+            self._regularisation() if self.discretisation.moved else 0
+        )
         self.free = self.nlp.kkt.free
         rtol = _TOLERANCE[0] * self.nlp.options.rtol
         self.chi = self.solve(-self._gradient, rtol)
@@ -96,6 +100,15 @@ class Secondary:
         numbers = range(len(self.discretisation.model.constraints))
         self.dwr = self._weighted(self.point, functional, numbers)
         self.indicators = self._with_backoff(self.dwr.indicators)
+
+    def _regularisation(self) -> np.ndarray:
+        """A derivative's rows are scaled for the shortest waves, so it would swamp the others."""
+        (primal, dual), variables = _REGULARISATION, self.nlp.variables
+        diagonal = primal * variables.is_control - dual * variables.is_inequality
+        for batch in self.discretisation.batches:
+            for constraint, span in batch.slab.constraints:
+                batch.rows(diagonal)[:, span] *= not extract_type(constraint.definition.form, Grad)
+        return diagonal
 
     def _weighted(
         self, weights: Point, goal: Functional, numbers: Collection[int]

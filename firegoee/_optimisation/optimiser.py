@@ -195,10 +195,9 @@ class Optimiser:
     def active_set(self) -> np.ndarray:
         return self.box.active_set(self.point.y, self.point.gradient)
 
-    def factor_at_point(self, primal: float = 0.0, dual: float = 0.0) -> None:
+    def factor_at_point(self, regularisation: np.ndarray | float = 0.0) -> None:
         """For solves with L'' and the active set at `point`. The last step's factors may do, unless
-        it gets a `primal` or a `dual` regularisation."""
+        its diagonal gets a `regularisation`."""
         self.nlp.evaluate(self.point.y)
         free = self.box.free(self.active_set())
-        diagonal = free * (primal * self.variables.is_control - dual * self.variables.is_inequality)
-        self.nlp.kkt.factor(free, diagonal, lagged=not self.last_step.blend)
+        self.nlp.kkt.factor(free, free * regularisation, lagged=not self.last_step.blend)
