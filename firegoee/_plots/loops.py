@@ -49,12 +49,19 @@ def limits(run: Run) -> Figure:
         axes = next(remaining)
         axes.set_title("control" if group is controls else group[0], loc="left", parse_math=False)
         for row, name in enumerate(group):
-            least, most, *bounds, _ = np.array([step.ranges[name] for step in steps], dtype=float).T
+            table = np.array([step.ranges[name] for step in steps], dtype=float).T
+            least, most, lower, upper, margin = table
             colour = f"C{row}"
             axes.stairs(most, edges, baseline=least, color=colour, fill=True, alpha=0.2)
-            for curve, label in ((most, name), (least, None)):
+            curves = [(most, name), (least, None)]
+            if (np.fmin(least - lower, upper - most) < margin - 0.01 * np.ptp(table[:2])).any():
+                # The extremes and the limit are from other times or places, and would mislead.
+                nearest = np.where(upper - most < least - lower, upper - margin, lower + margin)
+                curves = [(np.where(np.isnan(lower), upper - margin, nearest), name)]
+                axes.set_title("lines: where it is nearest its moving limit", loc="right", size=9)
+            for curve, label in curves:
                 axes.stairs(curve, edges, baseline=None, color=colour, lw=1.5, label=label)
-            for bound in bounds:
+            for bound in (lower, upper):
                 if np.isfinite(bound).any():
                     axes.stairs(bound, edges, baseline=None, color="black", ls="--", lw=1)
         axes.use_sticky_edges = False
