@@ -154,9 +154,7 @@ class WholeStep(NamedTuple):
             trusted=bool(result and result.trusted),
             converged=bool(result and result.converged),
             ranges=ranges or {},
-            violations={v.name: v.amount for v in core(result.solution).violations}
-            if result
-            else {},
+            violations={v.name: v.amount for v in core(result).violations} if result else {},
             limits=result.limits if result else {},
             _core=trajectory.outcome if trajectory else None,
         )

@@ -7,7 +7,17 @@ import numpy as np
 import processes
 import pytest
 from conftest import CHECKOUT
-from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, conditional, ds, dx, exp, pi
+from firedrake import (
+    Constant,
+    IntervalMesh,
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    conditional,
+    ds,
+    dx,
+    exp,
+    pi,
+)
 from test_cli import invoke
 
 import firegoee as fg
@@ -105,6 +115,8 @@ def test_a_limit_that_jumps_is_met_on_both_sides(limit):
     run = looped(room(limit), 8, 24, 1, hold=1)
     assert_kept(run, "comfort")
     assert exact_room([step.control[0] for step in run.steps])[7:] == pytest.approx(20, abs=0.1)
+    *curves, drawn = (each.get_data().values for each in fg.plots.limits(run).axes[0].patches)
+    assert (curves[-1] >= drawn - 0.1).all()
 
 
 def test_a_state_just_beyond_its_limit_returns_over_a_sampling_time():
@@ -130,6 +142,59 @@ def test_a_limit_that_is_not_assured_is_named(initial, upper, finding):
 def test_a_budget_that_is_too_small_for_a_limit_says_so():
     result = fg.Controller(spot(tolerance=1e-4), 1, 0.25, max_dofs=60).step(0, 0).result
     assert not result.trusted and "A limit is not assured: `hot spot`" in result.message
+
+
+def test_a_grids_own_overshoot_is_no_violation():
+    """Unheated, this slab can only cool. Its short discrete steps rise beside the cooled faces."""
+    mesh = IntervalMesh(8, 0.02)
+    heater = 1e6 * exp(-SpatialCoordinate(mesh)[0] / 0.008)
+    problem = fg.Problem(
+        mesh,
+        lambda t, x, u, v: (
+            (1.5 * x.dx(0) * v.dx(0) - u[0] * heater * v) * dx(degree=4) + 200 * (x - 20) * v * ds
+        ),
+        lambda t, x, u: ((x - 95) ** 2 + u[0] ** 2) * dx,
+        initial=80,
+        capacity=2e6,
+        control=fg.Actuators(1, lower=0, upper=10),
+        constraints=[fg.Constraint(lambda t, x, u: x, upper=80, tolerance=0.2, name="hot spot")],
+    )
+    run = looped(problem, 1, 300, 60, refinements=5)
+    assert_kept(run, "hot spot")
+    assert not run.steps[0].violations
+
+
+def test_a_limit_on_a_gradient_needs_few_cycles():
+    """It allows a flux of 40 times 1500 W/m², which the cold wall should get at once."""
+    gradient = fg.Constraint(lambda t, x, u: x.dx(0), lower=-1500, tolerance=15, name="gradient")
+    problem = fg.Problem(
+        IntervalMesh(8, 0.1),
+        lambda t, x, u, v: 40 * x.dx(0) * v.dx(0) * dx - 1e3 * u[0] * v * ds(1),
+        lambda t, x, u: ((x - 500) ** 2 + 1e-2 * u[0] ** 2) * dx,
+        initial=300,
+        capacity=3.8e6,
+        control=fg.Actuators(1, lower=0, upper=200),
+        constraints=[gradient],
+    )
+    run = looped(problem, 2, 1200, 120, refinements=4)
+    assert_kept(run, "gradient")
+    assert run.steps[1].control == pytest.approx([60], rel=0.02) and run.steps[0].cycles < 10
+
+
+def test_a_limit_on_state_and_actuator_needs_few_cycles():
+    mesh = UnitIntervalMesh(4)
+    heater = exp(-50 * (SpatialCoordinate(mesh)[0] - 0.37) ** 2)
+    wire = fg.Constraint(lambda t, x, u: x + 0.1 * u[0] * heater, upper=1, name="wire")
+    problem = fg.Problem(
+        mesh,
+        lambda t, x, u, v: (0.1 * x.dx(0) * v.dx(0) + (x - u[0] * heater) * v) * dx(degree=6),
+        lambda t, x, u: ((x - 1) ** 2 + 1e-4 * u[0] ** 2) * dx,
+        control=fg.Actuators(1, lower=0),
+        constraints=[wire],
+    )
+    run = looped(problem, 3, 1, 0.25, refinements=5, hold=0.125)
+    assert_kept(run, "wire")
+    assert max(step.cycles for step in run.steps) < 12
 
 
 def test_a_generous_tolerance_does_not_move_the_limit():

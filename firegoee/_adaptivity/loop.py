@@ -162,8 +162,6 @@ class Loop:
         self._outcome = outcome = Outcome(
             solution, assessing, [*self._cycles], refined, perf_counter() - self._lap
         )
-        worst = max((each.amount for each in core(solution).violations), default=0.0)
-        self._violations[len(self._violations) - (not is_new) :] = [worst]
         may_defer = self._deadline.may_defer_estimate(grid.partition, is_first)
         is_needed = self.strategy.directions or self.monitors or isinstance(task.goal, Goal)
         if not may_defer or (has_converged and is_needed):
@@ -179,6 +177,11 @@ class Loop:
             self._lap = perf_counter()
             for monitor in self.monitors:
                 monitor(outcome.cycle)
+        check = outcome.check
+        worst = max(
+            (check.borne_out(v) if check else v.amount for v in outcome.violations), default=0
+        )
+        self._violations[len(self._violations) - (not is_new) :] = [worst]
         self.plan = outcome.plan
         if not has_converged:
             raise Late

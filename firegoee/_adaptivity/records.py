@@ -20,6 +20,7 @@ from firegoee._limits.indicators import LimitErrors, limit_errors
 from firegoee._limits.tightening import Caution
 from firegoee._reliability.assessment import Assessment
 from firegoee._solving.solution import Solution
+from firegoee._solving.violations import Violation
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,13 @@ class Outcome:
         began, self.check = perf_counter(), LimitCheck(core(self.solution), extremes)
         self.limit_errors = limit_errors(self.check)
         self._seconds += perf_counter() - began
+
+    @property
+    def violations(self) -> list[Violation]:
+        """The plan's, but for those that only its grid has: the exact model keeps these limits."""
+        limits = self.check.limits() if self.check else {}
+        assured = [name for name, each in limits.items() if each.assured]
+        return [each for each in core(self.solution).violations if each.name not in assured]
 
     @cached_property
     def assessment(self) -> Assessment:

@@ -101,4 +101,7 @@ def message(
         text += f" The tolerance {strategy.describe_tolerance()} was not reached."
     if objection:
         text += f" The estimate is not trusted: {objection}."
-    return text + "".join(f" A limit is not assured: {each}." for each in of_limits)
+    text += "".join(f" A limit is not assured: {each}." for each in of_limits)
+    if of_limits and strategy.sample_time and stopped in ("stalled", "limit"):
+        text += " A shorter sample_time would allow a finer grid."
+    return text

@@ -20,6 +20,7 @@ from firegoee._lagrangian.backoff import sides
 from firegoee._lagrangian.batch import Batch
 from firegoee._limits.reference import Course, Reference
 from firegoee._solving.solution import Optimum
+from firegoee._solving.violations import Violation
 
 _UNCERTAIN = 0.5  # of the reference's difference from the plan; second order would leave a third
 _OF_RANGE = 0.01  # the default tolerance
@@ -88,6 +89,7 @@ class LimitCheck:
             self._measure(number, np.concatenate([extremes[number], least[number], most[number]]))
 
         self.errors, self.passings = np.zeros_like(self.tightening), dict[int, Passing]()
+        self._certain: dict[str, float] = {}
         self._excess = np.full(len(extremes), np.inf)
         with suppress(SolverError), np.errstate(all="ignore"):
             for number, course in zip(
@@ -116,25 +118,34 @@ class LimitCheck:
     def _compare(self, number: int, course: Course) -> None:
         constraint = self.reference.space.constraints[number]
         columns, window = sides(constraint), slice(self.intervals.start, self.intervals.stop)
-        amounts = self._backoff.amounts(
-            course.times,
-            self.tightening[number][:, course.intervals],
-            self.reference.starting_excess[number],
-        )
-        allowed = -amounts[columns].T.repeat(len(constraint.weights), axis=1)
+
+        def allowed(times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+            tightening, start = self.tightening[number], self.reference.starting_excess[number]
+            amounts = self._backoff.amounts(times, tightening[:, intervals], start)
+            return -amounts[columns].T.repeat(len(constraint.weights), axis=1)
+
         uncertainty = _UNCERTAIN * np.abs(course.ends - course.planned)
         bounds = course.values + uncertainty[course.intervals]
         peaks, errors = np.full((2, *course.ends.shape), -np.inf)
         np.maximum.at(peaks, course.intervals, course.values)
-        np.maximum.at(errors, course.intervals, bounds - allowed)
-        # What the plan itself misses is no error of the grid's.
-        missed = self.missed[number, : len(errors)]
+        np.maximum.at(errors, course.intervals, bounds - allowed(course.times, course.intervals))
+        # What the plan misses is no error of the grid's, as far as the reference bears it out.
+        indices = np.arange(len(errors))
+        given = allowed(self._discretisation.grid.times[indices + 1], indices)
+        certain = (course.ends - uncertainty - given).max(axis=1).clip(0)
+        missed = np.minimum(self.missed[number, : len(errors)], certain)
+        self._certain[constraint.definition.name] = float(missed[window].max())
         errors -= np.maximum(missed, np.append(0, missed[:-1]))[:, None]
         between = peaks - np.maximum(course.ends, np.vstack([course.ends[:1], course.ends[:-1]]))
         self.passings[number] = Passing(errors[window].clip(0), between[window].clip(0))
         by_side = self.passings[number].errors.reshape(len(self.intervals), len(columns), -1)
         self.errors[number, columns, window] = by_side.max(axis=2).T
         self._excess[number] = max((peaks + uncertainty)[window].max(), self._starting(number))
+
+    def borne_out(self, violation: Violation) -> float:
+        """How much of it the exact model has too, as far as that is known."""
+        is_seen = violation.t <= self._discretisation.grid.times[self.intervals.stop]
+        return self._certain.get(violation.name, violation.amount) if is_seen else violation.amount
 
     def _starting(self, number: int) -> float:
         return (

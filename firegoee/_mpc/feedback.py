@@ -34,7 +34,7 @@ class Schedule:
     ) -> None:
         self.symbols, self.base, self.plan = symbols, base, plan
         self.result, self.seconds = result, seconds
-        self.violations = core(result.solution).violations if result else []
+        self.violations = core(result).violations if result else []
         self.slack, (start, end) = time_resolution(plan.times), window
         intervals = range(int(passed(plan.times, start)) - 1, int(containing(plan.times, end)) + 1)
         self.times = np.array([start, *plan.times[intervals[1:]], end])
