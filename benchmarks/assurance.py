@@ -74,10 +74,10 @@ def _passed(run: fg.Run) -> float:
 
 def outcome(drawn: corpus.Draw) -> Outcome:
     run, ((unit, _),) = loop(drawn, PLANT), best_of(2, judge.by_ipopt(drawn))
-    if sum(step.seconds for step in run.steps[1:]) < WORTH_REPEATING:
+    if is_short := sum(step.seconds for step in run.steps[1:]) < WORTH_REPEATING:
         run = loop(drawn, PLANT)
     is_tightened = any(each.tightening for step in run.steps for each in step.limits.values())
-    careless = loop(drawn, PLANT, CARELESS) if is_tightened else run
+    careless = loop(drawn, PLANT, CARELESS) if is_tightened and is_short else run
     passed, seconds = _passed(run), [step.seconds for step in run.steps[1:]]
     return Outcome(
         passed,
@@ -112,7 +112,7 @@ def assurance(chosen: list[int] | None = None) -> None:
     report("median warm step / Ipopt's cold solve", np.median(table["median"]), "<=", 5, detail)
     worst("a loop's longest warm step / its median", "longest", 5)
     added = table["caution"][table["caution"] != 0]
-    detail = f"in the {len(added)} loops that tighten, at most {added.max(initial=0):.3g}"
+    detail = f"in the {len(added)} short loops that tighten, at most {added.max(initial=0):.3g}"
     report("median share that caution adds to the cost", np.median(added), "<=", None, detail)
 
 
