@@ -5,6 +5,7 @@ Each is made a rod of 20 cells. The plant has the same model on a mesh four time
 Usage: python3 benchmarks/assurance.py [SEED...]
 """
 
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ COUNT, STEPS = 40, 8
 PLANT, FINER_PLANT = (2, 20), (5, 400)  # refinements and substeps
 ALLOWED = 1.5  # tolerances
 WORTH_REPEATING = 30  # seconds; a shorter loop may have spent much of them compiling
+PATIENCE = 90  # seconds, after which a loop is ended and counts as a failure
 CARELESS = 1e6  # a tolerance that asks for no caution, in the state's unit
 
 
@@ -50,8 +52,17 @@ def loop(drawn: corpus.Draw, plant: tuple[int, int], tolerance: float | None = N
     hold = horizon / STEPS if drawn.hold > 1 else None
     controller = fg.Controller(problem, horizon, horizon / STEPS, hold=hold)
     simulated = fg.Plant(problem, refinements=plant[0], substeps=plant[1], time_degree=1)
-    with warnings.catch_warnings(action="ignore"):
-        return fg.closed_loop(controller, simulated, STEPS)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.alarm(PATIENCE)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return fg.closed_loop(controller, simulated, STEPS)
+    except KeyboardInterrupt:
+        if signal.alarm(0):  # it was the user's
+            raise
+        raise TimeoutError(f"over {PATIENCE} s") from None
+    finally:
+        signal.alarm(0)
 
 
 def seeds() -> Iterator[int]:
@@ -96,7 +107,8 @@ def assurance(chosen: list[int] | None = None) -> None:
             rows[seed] = outcome(rod(seed))
             figures = ", ".join(f"{name} {x:.3g}" for name, x in rows[seed]._asdict().items())
             print(f"       {seed}, {rod(seed).family}: {figures}", flush=True)
-        except fg.SolverError:
+        except (fg.SolverError, TimeoutError) as error:
+            print(f"       {seed}, {rod(seed)}: {error}", flush=True)
             failures.append(seed)
     table = dict(zip(Outcome._fields, np.transpose(list(rows.values())), strict=True))
 
@@ -104,7 +116,13 @@ def assurance(chosen: list[int] | None = None) -> None:
         beyond = np.array(list(rows))[table[name] > target].tolist()
         report(what, table[name].max(), "<=", target, f"beyond it: seeds {beyond}")
 
-    report("loops that fail", len(failures), "<=", 0, f"seeds {failures}; {len(rows)} finish")
+    report(
+        "loops that fail, or take too long",
+        len(failures),
+        "<=",
+        0,
+        f"seeds {failures}; {len(rows)} finish",
+    )
     worst("most that a trusted step passes a limit, in tolerances", "passed", ALLOWED)
     worst("the same, with a finer plant for those", "passed_on_finer_plant", ALLOWED)
     report("share of trusted steps", table["trusted"].mean(), ">=", 0.95, f"{STEPS} in each loop")
