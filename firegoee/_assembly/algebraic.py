@@ -19,17 +19,24 @@ _MISMATCH = 5e-3, 0.1  # of a floating component's sources: worth a warning, and
 _SHORT = 0.3  # of the fastest rate's inverse: a step that no growth rate makes singular
 
 
-def _short_step(model: "Model", space: ModelSpace) -> sparse.csr_array:
-    """The matrix of a time step that is short enough to be regular if any is."""
-    y = space.typical
+def linearised(
+    model: "Model", space: ModelSpace, t: np.ndarray, y: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array, float]:
+    """The storage's and the dynamics' Jacobian, and about the fastest rate of change."""
     tangent = space.tangent(y[:, space.x]).matrix
-    jacobian = model.dynamics.hessian(space, SOME_TIME, y).matrix[space.adjoint, space.x]
+    jacobian = model.dynamics.hessian(space, t, y).matrix[space.adjoint, space.x]
     rates = (
         abs(jacobian)
         @ space.differential
         / np.where(space.differential, tangent.diagonal(), np.inf)
     )
-    step = tangent + _SHORT / (np.abs(rates).max() or 1) * jacobian
+    return tangent, jacobian, np.abs(rates).max() or 1
+
+
+def _short_step(model: "Model", space: ModelSpace) -> sparse.csr_array:
+    """The matrix of a time step that is short enough to be regular if any is."""
+    tangent, jacobian, rate = linearised(model, space, SOME_TIME, space.typical)
+    step = tangent + _SHORT / rate * jacobian
     return step + space.border.matrix if space.layout.extras else step
 
 

@@ -15,6 +15,7 @@ from firegoee._grid.mesh import Mesh
 from firegoee._grid.scheme import Scheme
 from firegoee._lagrangian.batch import in_batches
 from firegoee._lagrangian.terms import Integral
+from firegoee._solving.consistency import consistent
 from firegoee._solving.stepping import Stepper
 
 Input = Callable[[float, float, Mesh], np.ndarray]  # the control's mean between two times, as rows
@@ -38,15 +39,16 @@ class StateTrajectory(NamedTuple):
 class Integrator:
     """States are rows. It keeps its factors for as long as the model and the step stay the same."""
 
-    def __init__(self, mesh: Mesh, scheme: Scheme) -> None:
-        self.mesh, self.scheme = mesh, scheme
+    def __init__(self, mesh: Mesh, scheme: Scheme, saturates: bool = False) -> None:
+        self.mesh, self.scheme, self._saturates = mesh, scheme, saturates
         self._stepper: Stepper | None = None
 
-    def initial(self, model: Model) -> np.ndarray:
-        """The projection of the problem's initial state."""
+    def initial(self, model: Model, t: float = 0.0) -> np.ndarray:
+        """The projection of the problem's initial state, with consistent algebraic components."""
         space = model.space(self.mesh)
         load = model.initial_state(model.problem.initial).load(space.layout)
-        return space.layout.rows(Restricted(space.gram, np.arange(len(load))).solve(load))
+        state = Restricted(space.gram, np.arange(len(load))).solve(load)
+        return space.layout.rows(consistent(model, self.mesh, t, state)[0])
 
     def stepper(self, model: Model) -> Stepper:
         if self._stepper is None or self._stepper.model is not model:
@@ -64,7 +66,7 @@ class Integrator:
             [control(*ends, mesh)[space.control.nodes].ravel() for ends in pairwise(times)]
         )
         everywhere, fields, costs = np.ones(len(inputs), dtype=bool), [], []
-        for steps in in_batches(range(len(inputs)), space):
+        for steps in in_batches(range(len(inputs)), space) if self._saturates else ():
             inputs[steps] = np.clip(inputs[steps], *space.bounds(times[1:][steps, None]))
         for batch, y in stepper.states(
             times, space.layout.interpolated(state, mesh), inputs, inflow

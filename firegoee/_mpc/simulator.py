@@ -54,7 +54,8 @@ class Simulator:
         self.substeps = _checks.count(substeps, "substeps", most=_checks.MAX_TIMES)
         self.seed = _checks.count(seed, "seed", least=0)
         self.link = simulation_mesh(problem, refinements, self.substeps)
-        self._origin, self._integrator = link(problem.mesh), Integrator(self.link.mesh, scheme)
+        self._origin = link(problem.mesh)
+        self._integrator = Integrator(self.link.mesh, scheme, saturates=True)
         self._model: Model | None = None
         self._observation = (
             ObservationOperator(sensors, self.model, self.link.mesh) if sensors else None
