@@ -58,10 +58,14 @@ class Schedule:
 
     def mean(self, start: float, end: float, mesh: Mesh) -> np.ndarray:
         self.check_within(start, end)
-        lengths = np.diff(np.clip(self.times, start, end))
-        used = np.flatnonzero(lengths > self.slack).tolist()
-        if not start < end or not used:
+        if not end - start > self.slack:
             raise InputError(f"A mean needs start < end, not [{start:g}, {end:g}].")
+        return self.held_mean(start, end, mesh)
+
+    def held_mean(self, start: float, end: float, mesh: Mesh) -> np.ndarray:
+        """Beyond its times, the first and the last control are held."""
+        lengths = np.diff(np.clip([-np.inf, *self.times[1:-1], np.inf], start, end))
+        used = np.flatnonzero(lengths > min(self.slack, lengths.max() / 2)).tolist()
         mean = np.average([self._on(mesh, i) for i in used], axis=0, weights=lengths[used])
         # Round-off must not carry a control past its bounds.
         sources = np.concatenate([self.fields[i].control for i in used])

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from firegoee._errors import InputError, SolverError, warn
 from firegoee._faces import core
 from firegoee._grid.scheme import scheme_of
 from firegoee._grid.spacetime import SpaceTime
-from firegoee._mpc.feedback import Schedule
+from firegoee._mpc.feedback import Feedback, Schedule
+from firegoee._mpc.inputs import held_rows
 from firegoee._mpc.precompiling import precompile
+from firegoee._mpc.simulator import check_fits
 from firegoee._problem.goals import Goal, support, time_resolution
 from firegoee._solving.violations import described
 from firegoee._types import State
@@ -90,13 +93,15 @@ class Planner:
         self.plan: Plan | None = None
         self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
         self.last: Schedule | None = None
-        self._applied: Fields | None = None  # the control before the last step's
+        self.applied: Fields | None = None  # the control before the last step's
 
-    def step(self, t: float, state: State, *monitors: Monitor) -> Schedule:
+    def step(self, t: float, state: State, *monitors: Monitor, previous: Any = None) -> Schedule:
         began, t = perf_counter(), _checks.finite(t, "t")
         result, deadline = None, Deadline(self.task.strategy.deadline, self.tau)
-        if self.last and t > self.last.times[0] + self.last.slack:
-            self._applied = self.last.before(t)
+        if previous is not None:
+            self.applied = self._as_fields(previous, t)
+        elif self.last and t > self.last.times[0] + self.last.slack:
+            self.applied = self.last.before(t)
         try:
             with deadline.without_pauses():
                 result = self._optimise(t, state, [*self._monitors, *monitors], deadline)
@@ -111,6 +116,14 @@ class Planner:
         if schedule.violations:
             warn(f"At t = {t:g}: {described(schedule.violations)} Applying that plan.")
         return schedule
+
+    def _as_fields(self, previous: Any, t: float) -> Fields:
+        model, nothing = model_of(self.task.problem), np.zeros(0)
+        if isinstance(previous, Feedback):
+            check_fits(model.problem.symbols, core(previous).symbols, "feedback")
+            return core(previous).before(t)
+        mesh = self.last.before(t).mesh if self.last else self.coarsest.base.mesh
+        return Fields(mesh, nothing, held_rows(model, mesh, previous, t, "`previous`"), nothing)
 
     def applying(
         self, window: tuple[float, float], result: Adaptation | None = None, seconds: float = 0.0
@@ -161,7 +174,7 @@ class Planner:
             self.horizon,
             monitors,
             deadline,
-            self._applied,
+            self.applied,
             self.tau,
             caution,
         )
