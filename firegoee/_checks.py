@@ -2,6 +2,7 @@
 
 import math
 import operator
+from types import UnionType
 from typing import Any
 
 from firegoee._errors import InputError
@@ -62,7 +63,7 @@ def within_limit(size: int, limit: int, name: str) -> None:
         raise InputError(f"{name} is {size:,}, past the size limit of {limit:,}. Ask for less.")
 
 
-def instance(value: Any, kind: type, name: str, example: str) -> None:
+def instance(value: Any, kind: type | UnionType, name: str, example: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {example}, not {type(value).__name__}.")
 

@@ -14,10 +14,10 @@ from firegoee import _checks
 from firegoee._assembly.fields import Fields
 from firegoee._errors import StorageError
 from firegoee._faces import core
+from firegoee._files.atomic import write_atomically
 from firegoee._grid.mesh import Mesh
 from firegoee._plots import charts, loops
 from firegoee._plots.drawing import draw_control, draw_field, draw_mesh, value_range
-from firegoee._storage.files import write_atomically
 from firegoee._storage.saved import SavedRun
 
 _FRAMES = 40

@@ -13,7 +13,7 @@ from typing import Any
 from firegoee._errors import StorageError
 from firegoee._records import RECORDED, TABLES, Run, Step, WholeStep, as_dict
 from firegoee._storage import paraview, stepfile
-from firegoee._storage.files import write_atomically
+from firegoee._files.atomic import write_atomically
 from firegoee._storage.stepfile import FORMAT
 
 SUMMARY, TABLE = "summary.json", "summary.csv"

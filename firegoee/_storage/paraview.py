@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from firegoee._files.atomic import write_atomically
 from firegoee._grid.mesh import Mesh
 from firegoee._grid.overlap import interpolate
 from firegoee._records import WholeStep
-from firegoee._storage.files import write_atomically
 
 _CELL_TYPES = {1: (3, 5, 10), 2: (21, 22, 24)}  # by degree: line, triangle and tetrahedron
 _EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)])  # in VTK's order

@@ -20,6 +20,6 @@ def write_atomically(path: Path, data: bytes) -> None:
         with suppress(OSError):
             partial.unlink()
         raise StorageError(
-            f"Cannot write {path}: {error.strerror}. Steps saved before are intact; "
-            "remove the cause and resume."
+            f"Cannot write {path}: {error.strerror}. What was saved before is intact. "
+            "Remove the cause and go on."
         ) from None

@@ -1,0 +1,1 @@
+"""What saved runs and checkpoints are made of."""
