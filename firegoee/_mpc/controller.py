@@ -1,6 +1,7 @@
 """The adaptive model predictive controller."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from firegoee._grid.grid import Grid, checked_grid
 from firegoee._grid.holds import Holds
 from firegoee._grid.scheme import scheme_of
 from firegoee._kkt.options import Options
+from firegoee._mpc import saving
 from firegoee._mpc.feedback import Feedback
 from firegoee._mpc.planner import Planner
 from firegoee._problem.goals import (
@@ -160,12 +162,26 @@ class Controller(Face[Planner], _checks.SetOnce):
         """Forget the previous step."""
         self._core.reset()
 
-    def step(self, t: float, state: State) -> Feedback:
+    def step(self, t: float, state: State, *, previous: Any = None) -> Feedback:
         """The control on [t, t + tau], for a state on any mesh of the domain.
 
         Where hard constraints cannot be met, it warns and plans their least violation.
+
+        `previous` is the input that was really applied up to `t`, if it was not the planned one.
+        Rate limits and rate costs count from it.
         """
-        return Feedback(self._core.step(t, state))
+        return Feedback(self._core.step(t, state, previous=previous))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write all that it carries from step to step to one file, atomically."""
+        saving.save(self._core, path)
+
+    def restore(self, path: str | PathLike[str]) -> None:
+        """Continue as the controller that saved this file would have.
+
+        A damaged file, or one from another problem, raises `StorageError` and changes nothing.
+        """
+        saving.restore(self._core, path)
 
 
 def _holds(hold: float | None, control_horizon: float | None, tau: float) -> Holds:
