@@ -12,8 +12,8 @@ from firegoee._faces import core
 from firegoee._limits.check import Limit
 from firegoee._mpc.integrator import StateTrajectory
 from firegoee._mpc.ranges import Range
-from firegoee._observer.filter import FilterState
 from firegoee._observer.measurement import Measurement, Parameter, Reading
+from firegoee._observer.state import FilterState, FirstState
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Step:
 
     With sensors, `readings` has each one's `Reading` at `end`. With an observer, `parameters` has
     each unknown's `Parameter`, and `state_error` is the root mean square of the estimate's error.
+    `rejected` names the sensors whose readings it left out.
     """
 
     start: float
@@ -54,6 +55,7 @@ class Step:
     parameters: dict[str, Parameter] = field(default_factory=dict, repr=False, hash=False)
     state_error: float | None = field(default=None, repr=False)
     limits: dict[str, Limit] = field(default_factory=dict, repr=False, hash=False)
+    rejected: tuple[str, ...] = field(default=(), repr=False)
     _core: Fields | None = field(default=None, repr=False, compare=False)
     _estimate: Fields | None = field(default=None, repr=False, compare=False)
 
@@ -100,10 +102,17 @@ def as_dict(step: Step) -> dict[str, Any]:
 
 def from_dict(record: dict[str, Any], outcome: Fields | None, estimate: Fields | None) -> Step:
     tables: dict[str, Any] = {
-        table: {name: kind(**row) for name, row in record.get(table, {}).items()}
+        table: {name: kind(**_with_nan(kind, row)) for name, row in record.get(table, {}).items()}
         for table, kind in TABLES.items()
     }
-    return replace(Step(**record), **tables, _core=outcome, _estimate=estimate)
+    step, rejected = Step(**_with_nan(Step, record)), tuple(record.get("rejected", ()))
+    return replace(step, **tables, rejected=rejected, _core=outcome, _estimate=estimate)
+
+
+def _with_nan(kind: Any, row: dict[str, Any]) -> dict[str, Any]:
+    """JSON has null for a number that is not finite."""
+    lost = [name for name, v in row.items() if v is None and kind.__annotations__[name] is float]
+    return row | dict.fromkeys(lost, np.nan)
 
 
 class WholeStep(NamedTuple):
@@ -112,7 +121,7 @@ class WholeStep(NamedTuple):
     step: Step
     plan: Plan
     trajectory: StateTrajectory | None
-    observer: tuple[Fields, FilterState] | None = None
+    observer: tuple[Fields, FilterState | FirstState] | None = None
 
     def with_measurement(self, seen: Measurement) -> "WholeStep":
         step = replace(
@@ -120,6 +129,7 @@ class WholeStep(NamedTuple):
             readings=seen.readings,
             parameters=seen.parameters,
             state_error=seen.state_error,
+            rejected=seen.rejected,
             _estimate=seen.estimate,
         )
         observer = (seen.estimate, seen.posterior) if seen.estimate and seen.posterior else None

@@ -117,6 +117,8 @@ def _checked_observer(observer: Observer, plant: Plant) -> Filter:
             f"The observer reads {', '.join(observer.sensors.names)}. Give the plant sensors of "
             "those names, in that order."
         )
+    if core(observer).start:
+        raise InputError("closed_loop runs from time zero. Give the observer no other `start`.")
     return core(observer)
 
 

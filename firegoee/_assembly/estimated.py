@@ -17,7 +17,7 @@ def as_given(terminal: Any) -> np.ndarray:
 
 
 @no_annotations
-def assign_estimate(constant: firedrake.Constant, value: np.ndarray) -> None:
+def assign_estimate(constant: firedrake.Constant | firedrake.Function, value: np.ndarray) -> None:
     given = as_given(constant).copy()
     constant.assign(value.reshape(constant.ufl_shape) if constant.ufl_shape else value.item())
     constant.firegoee_estimate = given, constant.dat.data_ro.copy()

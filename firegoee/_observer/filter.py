@@ -1,118 +1,136 @@
-"""An extended Kalman filter of reduced rank, for the state and some Constants."""
+"""An extended Kalman filter of reduced rank, for the state and some parameters.
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+Each update simulates the model, linearises it in a few fields, and lets a bank of linear filters
+correct that prediction. Their mean is the next point of linearisation.
+"""
 
-import firedrake
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
-from firegoee._assembly.estimated import as_given, assign_estimate
 from firegoee._assembly.fields import Fields
-from firegoee._assembly.model import Model, model_of, model_with
+from firegoee._assembly.model import Model, model_of
 from firegoee._assembly.observation import ObservationOperator
-from firegoee._errors import SolverError, warn
+from firegoee._errors import InputError, SolverError, warn
 from firegoee._grid.link import Link, link
 from firegoee._grid.scheme import Scheme
-from firegoee._mpc.integrator import Input, Integrator, StateTrajectory
-from firegoee._observer import kalman
+from firegoee._mpc.integrator import Input, Integrator
+from firegoee._observer import linear
+from firegoee._observer.bank import Bank, updated
+from firegoee._observer.basis import Norm
+from firegoee._observer.linear import Entries, Readings
 from firegoee._observer.modes import smooth_modes
+from firegoee._observer.simulation import Simulation, steps_over
+from firegoee._observer.state import FilterState, FirstState
+from firegoee._observer.unknowns import Unknowns
 from firegoee._problem.problem import Problem
 from firegoee._problem.sensors import SensorSet
+from firegoee._solving.consistency import consistent
 
-_DRIFT = 1e-3, 3e-4  # of the first uncertainties, at every update: the parameters', the state's
-_BACKLOG = 1.5  # updates
-_NUDGE = 1e-4  # of a parameter's first deviation, for a difference quotient
-_TANGENT_STEPS = 10  # at most, since a covariance needs less accuracy than a state
-_ALARMS = 4, 12  # so many alarms within so many updates are a contradiction
-_LEAST_SHARE = 0.2  # of a parameter of known sign, that one update leaves
-
-
-class FilterState(NamedTuple):
-    """All that the filter carries from one update to the next. `state` is rows."""
-
-    time: float
-    state: np.ndarray
-    parameters: np.ndarray
-    root: np.ndarray
-    trend: np.ndarray
-    alarms: np.ndarray
-
-    @property
-    def deviations(self) -> np.ndarray:
-        return np.linalg.norm(self.root[len(self.root) - len(self.parameters) :], axis=1)
+_INTERVALS = 9  # the last ones, whose median is the usual interval
+_SMALL_STEP = 0.02  # of a first deviation: a step that needs no test of the linearisation
+_NONLINEAR = 0.5, 1e-3  # of a step's effect, and of the state's spread: the most that it may miss
+_HALVINGS = 8
+_ABSURD = 1e12  # times the noise; some instruments report an overload as 1e38
+_LASTING = 4  # readings in a row that are left out earn a warning
 
 
 class Filter:
-    """The core of an `Observer`. Parameters are the entries of the `unknown` Constants."""
+    """The core of an `Observer`."""
 
     def __init__(
         self,
         problem: Problem,
         sensors: SensorSet,
         spreads: np.ndarray,
-        unknown: Mapping[firedrake.Constant, np.ndarray],
+        unknowns: Unknowns,
         mesh: Link,
         scheme: Scheme,
         substeps: int,
+        start: float,
     ) -> None:
-        self.problem, self.sensors, self.spreads, self.unknown = problem, sensors, spreads, unknown
+        self.problem, self.sensors, self.spreads = problem, sensors, spreads
         self.link, self.scheme, self.substeps = mesh, scheme, substeps
-        self._origin = link(problem.mesh)
+        self.unknowns, self.start, self._origin = unknowns, start, link(problem.mesh)
         self.observation = ObservationOperator(sensors, model_of(problem), mesh.mesh)
-        self.first_values = np.concatenate([[], *(as_given(c).ravel() for c in unknown)])
-        self.first_deviations = np.concatenate([[], *unknown.values()])
-        self._integrator, self._tangent = (Integrator(mesh.mesh, scheme) for _ in range(2))
+        forms = [each.form for each in self.observation.forms.values()]
+        unknowns.check_visible(self.observation.problem, forms)
+        self._integrator, self._other = (Integrator(mesh.mesh, scheme) for _ in range(2))
         self._model: Model | None = None
         self.reset()
 
     def reset(self) -> None:
-        self._model = model = self._model_for(self.first_values)
-        space = model.space(self.link.mesh)
-        self._layout, spreads = space.layout, self.spreads * model.problem.differential
-        self._modes = self._padded(smooth_modes(space, spreads))
-        scales = np.append(np.where(spreads > 0, spreads, np.inf), [np.inf] * space.layout.extras)
-        sizes, component = space.gram.diagonal(), space.layout.component
-        self._weights = sizes / (np.bincount(component, sizes) * scales**2)[component]
-        state = self._integrator.initial(model)
-        others = [self._integrator.initial(each) for each in self._nudged(self.first_values)]
-        root = np.hstack([self._by_parameters(state, others), self._modes])
-        trend, alarms = np.zeros(len(self.sensors.names)), np.zeros(_ALARMS[1], dtype=bool)
-        self.adopt(FilterState(0.0, state, self.first_values, root, trend, alarms))
+        values, mesh = self.unknowns.first_values, self.link.mesh
+        self._model = model = self._model_for(values)
+        space = model.space(mesh)
+        self._layout = layout = space.layout
+        state = self._integrator.initial(model, self.start)
+        modes, self._is_source = smooth_modes(space, self.spreads * model.problem.differential)
+        self._modes = consistent(model, mesh, self.start, layout.vector(state), modes)[1]
+        changes = [
+            layout.vector(self._integrator.initial(nudged, self.start) - state) / step
+            for step, nudged in self._nudged(values)
+        ]
+        of_parameters = np.diag(self.unknowns.deviations)
+        root = np.vstack(
+            [
+                np.column_stack([*changes, self._modes]),
+                np.pad(of_parameters, ((0, 0), (0, modes.shape[1]))),
+            ]
+        )
+        self.adopt(FirstState(self.start, state, values, root))
 
-    def adopt(self, posterior: FilterState) -> None:
-        self.posterior = posterior
-        for constant, value in self.by_constant(posterior.parameters).items():
-            assign_estimate(constant, value)
+    def adopt(self, posterior: FilterState | FirstState) -> None:
+        self.posterior = self._begun(posterior) if isinstance(posterior, FirstState) else posterior
+        self.unknowns.assign(posterior.parameters)
 
-    def by_constant(self, entries: np.ndarray) -> dict[firedrake.Constant, np.ndarray]:
-        ends = np.cumsum([len(each) for each in self.unknown.values()], dtype=int)
-        return dict(zip(self.unknown, np.split(entries, ends), strict=False))
+    def _begun(self, first: FirstState) -> FilterState:
+        """The root's columns serve as the basis, until the first update makes a better one."""
+        (basis, root), count = np.split(first.root, [self._layout.size]), len(self.sensors.names)
+        model, state = self._model_for(first.parameters), self._layout.vector(first.state)
+        seen = self._slopes(model, state, self._modes)
+        offsets = linear.offset_patterns(seen)
+        entries = self._entries(basis, offsets)
+        columns = entries.columns(
+            state=np.eye(basis.shape[1]), parameters=root / self.unknowns.deviations[:, None]
+        )
+        return FilterState(
+            *first[:3],
+            deviations=np.linalg.norm(root, axis=1),
+            basis=basis,
+            offsets=offsets,
+            intervals=np.zeros(0),
+            inputs=np.zeros(0),
+            readings=np.full(count, np.nan),
+            rejected=np.zeros(count, dtype=bool),
+            rejections=np.zeros(count, dtype=int),
+            bank=Bank.of(entries, columns, count),
+        )
+
+    def _entries(self, basis: np.ndarray, offsets: np.ndarray) -> Entries:
+        counts = len(self.unknowns.deviations), int(self._is_source.sum())
+        return Entries.of(basis.shape[1], *counts, offsets.shape[1])
 
     def _model_for(self, parameters: np.ndarray) -> Model:
-        values = self.by_constant(parameters)
+        return self.unknowns.model(self.problem, parameters, self._model)
 
-        def read(terminal: Any) -> np.ndarray:
-            present = terminal.dat.data_ro
-            return values[terminal].reshape(present.shape) if terminal in values else present
+    def _nudged(self, parameters: np.ndarray) -> list[tuple[float, Model]]:
+        """For each parameter a step in first deviations, and the model after it."""
+        steps = self.unknowns.nudges(parameters)
+        moved = parameters + np.diag(steps * self.unknowns.deviations)
+        return list(zip(steps, map(self._model_for, moved), strict=True))
 
-        return model_with(self.problem, read, None if values else self._model)
-
-    def _nudged(self, parameters: np.ndarray) -> list[Model]:
-        return [
-            self._model_for(parameters + step) for step in np.diag(_NUDGE * self.first_deviations)
-        ]
-
-    def _by_parameters(self, state: np.ndarray, nudged: list[np.ndarray]) -> np.ndarray:
-        """How state and parameters change, for a change of each by its first deviation."""
-        changes = [self._layout.vector(other - state) / _NUDGE for other in nudged]
-        states = np.reshape(changes, (len(nudged), self._layout.size)).T
-        return np.vstack([states, np.diag(self.first_deviations)])
-
-    def _padded(self, states: np.ndarray) -> np.ndarray:
-        return np.pad(states, ((0, len(self.first_values)), (0, 0)))
+    def _slopes(self, model: Model, state: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        slopes = self.observation.slopes(model, state, columns) / self.sensors.noise[:, None]
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def fields(self) -> Fields:
         return Fields(self.link.mesh, self.posterior.state, np.zeros(0), np.zeros(0))
+
+    @property
+    def rejected(self) -> tuple[str, ...]:
+        return tuple(self.sensors.names[i] for i in np.flatnonzero(self.posterior.rejected))
 
     def expected_readings(self) -> np.ndarray:
         known = self.posterior
@@ -124,102 +142,103 @@ class Filter:
         """With no `control`, no time has passed. What fails changes nothing."""
         self._origin.check_current("Observer")
         known = self.posterior
-        self._model = model = self._model_for(known.parameters)
-        nudged = self._nudged(known.parameters)
-        change = self._by_parameters(known.state, [known.state] * len(nudged))
-        if control is not None:
-            known, change = self._predicted(known, t, control, model, nudged)
-        if np.isfinite(readings).any():
-            known = self._corrected(known, change, readings, model, nudged)
-        root = kalman.truncated(known.root, self._weights, self._modes.shape[1])
-        if not np.isfinite(root.sum() + known.state.sum()):
-            raise SolverError(
-                f"The observer's estimate has grown past all bounds at t = {t:g}. An unstable "
-                "mode needs a sensor that sees it."
-            )
-        self.adopt(known._replace(root=root))
-        if known.alarms[-1] and known.alarms.sum() >= _ALARMS[0] and np.isfinite(readings).any():
-            misses = np.nan_to_num(np.abs(readings - self.expected_readings()) / self.sensors.noise)
-            worst = self.sensors.names[misses.argmax()]
-            warn(
-                f"The readings keep contradicting the model, those of {worst!r} most of all. "
-                "Check that sensor and its noise, or declare more Constants unknown."
-            )
+        times, length = np.array([t]), 0.0
+        if control and t > known.time:
+            intervals = np.append(known.intervals, t - known.time)[-_INTERVALS:]
+            length = (t - known.time) / np.median(intervals)
+            times = steps_over(known.time, t, self.substeps, length)
+            known = known._replace(time=t, intervals=intervals)
+        simulation = Simulation(self._integrator, known.state, times, control)
+        with np.errstate(over="ignore", invalid="ignore"):
+            known = self._updated(known, simulation, length, readings)
+        before = self.posterior
+        self.adopt(known)
+        self._warn(before)
 
-    def _predicted(
-        self, known: FilterState, t: float, control: Input, model: Model, nudged: list[Model]
-    ) -> tuple[FilterState, np.ndarray]:
-        """At `t`, and what a change of the parameters at the last update would have done."""
-        times = np.linspace(known.time, t, self.substeps + 1)
-        trajectory = self._integrator.run(model, known.state, times, control)
-        state, size = trajectory.fields[-1].state, self._layout.size
-        others = [
-            self._tangent.run(m, known.state, times, control).fields[-1].state for m in nudged
-        ]
-        change, root = self._by_parameters(state, others), known.root.copy()
-        root[:size] = self._carried(model, known.state, trajectory, t - known.time, root[:size])
-        root[:size] += change[:size] @ (root[size:] / self.first_deviations[:, None])
-        root = np.hstack([root, _DRIFT[0] * change, _DRIFT[1] * self._modes])
-        return known._replace(time=t, state=state, root=root), change
-
-    def _carried(
-        self,
-        model: Model,
-        start: np.ndarray,
-        trajectory: StateTrajectory,
-        length: float,
-        changes: np.ndarray,
-    ) -> np.ndarray:
-        """Changes of the state, through the dynamics linearised along a trajectory."""
-        count = min(len(trajectory.times), _TANGENT_STEPS)
-        stepper = self._tangent.stepper(model)
-        chosen = np.arange(1, count + 1) * len(trajectory.times) // count - 1
-        fields, nodes = [trajectory.fields[i] for i in chosen], stepper.slab.space.control.nodes
-        states = self._layout.vector(np.array([start, *(each.state for each in fields)]))
-        controls = np.array([each.control[nodes].ravel() for each in fields])
-        times = trajectory.times[-1] - length * np.linspace(1, 0, count + 1)
-        return stepper.linearised(times, states, controls, changes)
-
-    def _corrected(
-        self,
-        known: FilterState,
-        change: np.ndarray,
-        readings: np.ndarray,
-        model: Model,
-        nudged: list[Model],
+    def _updated(
+        self, known: FilterState, simulation: Simulation, length: float, readings: np.ndarray
     ) -> FilterState:
-        taken, size = np.isfinite(readings), self._layout.size
-        state, noise = self._layout.vector(known.state), self.sensors.noise[taken]
-        expected = self.observation.values(model, state)
-        direct = np.reshape(
-            [self.observation.values(each, state) - expected for each in nudged], (-1, len(taken))
+        self._model = model = self._model_for(known.parameters)
+        nudged, other = self._nudged(known.parameters), simulation._replace(integrator=self._other)
+        state, carried = simulation.linearised(model, known.basis)
+        of_timing, inputs = simulation.with_lag(model, state, known.inputs, length)
+        effects = np.column_stack(
+            [*((other.end(each) - state) / step for step, each in nudged), of_timing]
         )
-        direct = direct.T / (_NUDGE * self.first_deviations)
+        if not np.isfinite(np.sum(carried**2) + np.sum(effects**2) + state @ state):
+            raise SolverError(
+                f"The observer's estimate has grown past all bounds at t = {known.time:g}. An "
+                "unstable mode needs a sensor that sees it."
+            )
 
-        def seen(columns: np.ndarray) -> np.ndarray:
-            slopes = self.observation.slopes(model, state, columns[:size]) + direct @ columns[size:]
-            return slopes[taken] / noise[:, None]
+        before = self._entries(known.basis, known.offsets)
+        errors = carried @ known.bank.leading(before.state)
+        norm = Norm(model.space(self.link.mesh), self._modes, np.hstack([effects, errors]))
+        candidates = [norm.unit(effects), *map(norm.together, (self._modes, errors))]
+        basis = norm.basis(np.hstack(candidates), self._modes.shape[1] + 2 * effects.shape[1])
+        entries = self._entries(basis, known.offsets)
+        blocks = map(partial(norm.coordinates, basis), (carried, self._modes, effects))
+        prediction = linear.prediction(before, entries, length, self._is_source, *blocks)
 
-        innovation = (readings - expected)[taken] / noise
-        root = known.root
-        trend = known.trend.copy()
-        # A parameter may have changed a while before it shows, and the state has that to catch up.
-        backlog = _BACKLOG * self._padded(change[:size])
-        change = np.hstack([change + backlog, backlog])
-        test = kalman.innovation_test(
-            innovation, trend[taken], seen(root), [seen(change), seen(self._modes)]
+        expected, noise = self.observation.values(model, state), self.sensors.noise
+        direct = [(self.observation.values(m, state) - expected) / noise / s for s, m in nudged]
+        lag = (self._layout.vector(known.state) - state) / (length or 1)
+        seen = self._slopes(model, state, np.column_stack([basis, lag]))
+        slopes = entries.columns(
+            state=seen[:, :-1].T,
+            parameters=np.nan_to_num(np.reshape(direct, (-1, len(noise)))),
+            offsets=known.offsets.T,
+            lag=seen[:, -1:].T,
+        ).T
+        innovation = (readings - expected) / noise
+        innovation = np.where(np.isfinite(expected), innovation.clip(-_ABSURD, _ABSURD), np.nan)
+        bank = updated(
+            known.bank, prediction, Readings(slopes, innovation, readings == known.readings)
         )
-        if test.is_alarming:
-            root = np.hstack([root, test.of_parameters * change, test.of_state * self._modes])
-        step, root = kalman.corrected(root, seen(root), innovation)
-        trend[taken], parameters = test.trend, known.parameters + step[size:]
-        # What was known to be positive, as a capacity is, must not be carried through zero.
-        has_sign = np.abs(self.first_values) >= 2 * self.first_deviations
-        is_crossing = has_sign & (
-            parameters * known.parameters < _LEAST_SHARE * known.parameters**2
+
+        def is_linear(step: np.ndarray) -> bool:
+            effect = effects[:, :-1] @ step
+            with suppress(InputError, SolverError):
+                end = other.end(self._model_for(known.parameters + self.unknowns.deviations * step))
+                miss, size = norm.of(np.column_stack([end - state - effect, effect]))
+                return bool(miss <= _NONLINEAR[0] * size + _NONLINEAR[1])
+            return False
+
+        bank = bank.within(entries.parameters, *self.unknowns.room(known.parameters))
+        step = bank.mean[entries.parameters]
+        for _ in range(_HALVINGS):
+            if np.abs(step).max(initial=0) < _SMALL_STEP or is_linear(step):
+                break
+            step = step / 2
+        bank = bank.within(entries.parameters, step, step)
+
+        mean, is_taken = bank.mean, np.isfinite(readings)
+        rejected = is_taken & (bank.faulty[0] | ~np.isfinite(innovation))
+        bank = bank.recentred(slice(entries.parameters.stop))
+        return known._replace(
+            state=self._layout.rows(state + basis @ mean[entries.state]),
+            parameters=np.clip(
+                known.parameters + self.unknowns.deviations * step, *self.unknowns.bounds
+            ),
+            deviations=self.unknowns.deviations * bank.deviations(entries.parameters),
+            basis=basis,
+            inputs=inputs,
+            readings=np.where(is_taken, readings, known.readings),
+            rejected=rejected,
+            rejections=np.where(is_taken, rejected * (known.rejections + 1), known.rejections),
+            bank=bank,
         )
-        parameters[is_crossing] = _LEAST_SHARE * known.parameters[is_crossing]
-        alarms = np.append(known.alarms[1:], test.is_alarming)
-        return FilterState(
-            known.time, self._layout.rows(state + step[:size]), parameters, root, trend, alarms
-        )
+
+    def _warn(self, before: FilterState) -> None:
+        known = self.posterior
+        if len(lasting := np.flatnonzero(known.rejected & (known.rejections == _LASTING))):
+            names = ", ".join(repr(self.sensors.names[i]) for i in lasting[:10])
+            warn(
+                f"The readings keep contradicting the model: those of {names} are left out until "
+                "they agree with it again."
+            )
+        if known.bank.is_contradicted and not before.bank.is_contradicted:
+            warn(
+                "The readings keep contradicting the model, and no single sensor is at fault. "
+                "Check the input, the noise and the mesh, or declare more unknowns, with bounds."
+            )

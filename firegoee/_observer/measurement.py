@@ -1,6 +1,7 @@
 """The readings and the estimate at the end of a step, beside the truth."""
 
 import re
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from firegoee._assembly.estimated import as_given
 from firegoee._assembly.fields import Fields
 from firegoee._grid.overlap import interpolate
 from firegoee._mpc.simulator import Simulator
-from firegoee._observer.filter import Filter, FilterState
+from firegoee._observer.filter import Filter
+from firegoee._observer.state import FilterState
+from firegoee._observer.unknowns import name_of, terminal_of
 
 
 class Reading(NamedTuple):
@@ -31,6 +34,7 @@ class Measurement(NamedTuple):
     state_error: float | None = None
     estimate: Fields | None = None
     posterior: FilterState | None = None
+    rejected: tuple[str, ...] = ()
 
 
 def measurement(
@@ -47,21 +51,24 @@ def measurement(
     )
     if observer is None:
         return Measurement(readings, {})
-    known, parameters = observer.posterior, {}
-    values, deviations = map(observer.by_constant, (known.parameters, known.deviations))
-    for number, constant in enumerate(observer.unknown):
-        name = (
-            f"parameter {number}" if re.fullmatch(r"constant_\d+", constant.name) else constant.name
-        )
-        name += f" ({number})" * (name in parameters)
-        truths = as_given(constant).ravel().tolist()
-        for i, numbers in enumerate(
-            zip(values[constant].tolist(), deviations[constant].tolist(), strict=True)
-        ):
-            truth = truths[i] if plant.model.data.has(constant) else None
-            parameters[name + f"[{i}]" * bool(constant.ufl_shape)] = Parameter(*numbers, truth)
+    known, parameters = observer.posterior, dict[str, Parameter]()
+    values, deviations = map(observer.unknowns.by_key, (known.parameters, known.deviations))
+    for number, key in enumerate(observer.unknowns.keys):
+        name = re.sub(r"^(constant|function)_\d+$", f"parameter {number}", name_of(key))
+        suffixes = [f"[{i}]" * bool(key.ufl_shape) for i in range(len(values[key]))]
+        while any(name + suffix in parameters for suffix in suffixes):
+            name += f" ({number})"
+        is_shared = plant.model.data.has(terminal := terminal_of(key))
+        truths = as_given(terminal).ravel().tolist() if is_shared else repeat(None)
+        rows = map(Parameter, values[key].tolist(), deviations[key].tolist(), truths)
+        parameters |= zip((name + suffix for suffix in suffixes), rows, strict=True)
     return Measurement(
-        readings, parameters, _state_error(plant, observer), observer.fields(), known
+        readings,
+        parameters,
+        _state_error(plant, observer),
+        observer.fields(),
+        known,
+        observer.rejected,
     )
 
 

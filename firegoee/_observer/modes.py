@@ -7,12 +7,14 @@ import numpy as np
 from firegoee._assembly.modelspace import ModelSpace
 
 _COUNT = (16, 32, 48)  # for each component, by dimension
+_SOURCES = 4  # of those, the longest
 
 
-def smooth_modes(space: ModelSpace, spreads: np.ndarray) -> np.ndarray:
+def smooth_modes(space: ModelSpace, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Columns whose random sum has each component's spread as its root mean square.
 
     They are the longest cosines of the domain's bounding box, the smaller the shorter they are.
+    With them comes which ones are also the shapes of unknown sources.
     """
     layout, mesh = space.layout, space.mesh
     points, extent = mesh.nodes(layout.degree).points, np.ptp(mesh.points, axis=0)
@@ -32,4 +34,4 @@ def smooth_modes(space: ModelSpace, spreads: np.ndarray) -> np.ndarray:
         for component in np.flatnonzero(spreads)
         for shape in shapes.T
     ]
-    return np.column_stack(columns)
+    return np.column_stack(columns), np.arange(len(columns)) % count < _SOURCES

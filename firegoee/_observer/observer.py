@@ -1,51 +1,58 @@
 """The observer, as the user sees it."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import firedrake
 import numpy as np
-from ufl.algorithms import extract_type
 
 from firegoee import _checks
-from firegoee._assembly.coefficients import Coefficients, Piecewise
 from firegoee._assembly.fields import state_function
 from firegoee._assembly.model import model_of
-from firegoee._assembly.nodal import NodalExpression, control_values
 from firegoee._errors import InputError
 from firegoee._faces import Face, core, exposed
-from firegoee._grid.mesh import Mesh
-from firegoee._grid.overlap import locate
+from firegoee._files import checkpoint, fingerprints
+from firegoee._grid.mesh import Mesh, digest
 from firegoee._grid.scheme import scheme_of
-from firegoee._mpc.feedback import Feedback
+from firegoee._mpc.feedback import Feedback, Schedule
+from firegoee._mpc.inputs import held_rows
 from firegoee._mpc.integrator import Input
 from firegoee._mpc.simulator import check_fits, simulation_mesh
 from firegoee._observer.filter import Filter
-from firegoee._problem import forms, vocabulary
+from firegoee._observer.state import read_state, write_state
+from firegoee._observer.unknowns import Unknowns, for_each
+from firegoee._problem import forms
 from firegoee._problem.problem import Problem
 from firegoee._problem.sensors import Sensors
-from firegoee._problem.series import Lookup
 
 
 class Observer(Face[Filter], _checks.SetOnce):
-    """Estimates the state, and the Constants declared `unknown`, from the sensors' readings.
+    """Estimates the state, and what is declared `unknown`, from the sensors' readings.
 
-    It starts at time zero from the problem's initial state.
+    It allows for a model that is not exact, and leaves out the readings of faulty sensors.
 
     Parameters
     ----------
     spread
-        About how far that state is off, by a smooth field: one number, or one per component.
+        About how far the problem's initial state is off, by a smooth field: one number, or one per
+        component.
     unknown
-        Maps Constants to their standard deviations. Each update assigns them, so a controller of
-        the same problem uses the estimates. A `Plant` goes on with the values that you gave.
+        Maps Constants or Real Functions to their standard deviations. Each update assigns them, so
+        a controller of the same problem uses the estimates. A `Plant` goes on with the values that
+        you gave.
+    bounds
+        Maps an unknown to `(lower, upper)`, either of which may be None.
+    start
+        The time of the initial state.
     refinements, substeps, time_degree
-        As for a `Plant`; the substeps are per update.
+        As for a `Plant`; the substeps are per update, and a long gap gets more.
     """
 
     _fixed = "sensors", "refinements"
     problem: Problem = exposed("problem")
     time: float = exposed("posterior.time")
+    rejected: tuple[str, ...] = exposed("rejected")
 
     def __init__(
         self,
@@ -53,7 +60,9 @@ class Observer(Face[Filter], _checks.SetOnce):
         sensors: Sensors,
         *,
         spread: Any,
-        unknown: Mapping[firedrake.Constant, Any] | None = None,
+        unknown: Mapping[Any, Any] | None = None,
+        bounds: Mapping[Any, tuple[Any, Any]] | None = None,
+        start: float = 0,
         refinements: int = 0,
         substeps: int = 50,
         time_degree: int = 0,
@@ -62,20 +71,19 @@ class Observer(Face[Filter], _checks.SetOnce):
         _checks.instance(sensors, Sensors, "`sensors`", "Sensors(mapping, noise=...)")
         if not all(sensors.noise):
             raise InputError("An observer needs a positive noise for every sensor, however small.")
-        spreads = _each(forms.per_component(spread, symbols), symbols.components, "`spread`")
+        spreads = for_each(forms.per_component(spread, symbols), symbols.components, "`spread`")
         if not (spreads * core(problem).differential).any():
             raise InputError("`spread` must be positive for a component with a time derivative.")
-        unknown = {} if unknown is None else unknown
-        _checks.instance(unknown, Mapping, "`unknown`", "a dict of Constants and their deviations")
-        deviations = {constant: _deviations(constant, each) for constant, each in unknown.items()}
+        unknowns, start = Unknowns(unknown, bounds), _checks.finite(start, "`start`")
         substeps = _checks.count(substeps, "substeps", most=_checks.MAX_TIMES)
         mesh, scheme = simulation_mesh(problem, refinements, substeps), scheme_of(time_degree)
         self.sensors, self.refinements = sensors, refinements
-        self._core = Filter(problem, core(sensors), spreads, deviations, mesh, scheme, substeps)
-        _check_visible(self._core)
+        self._core = Filter(
+            problem, core(sensors), spreads, unknowns, mesh, scheme, substeps, start
+        )
 
     def reset(self) -> None:
-        """Return to time zero, and to the Constants' first values."""
+        """Return to the start, and to the unknowns' first values."""
         self._core.reset()
 
     @property
@@ -91,9 +99,9 @@ class Observer(Face[Filter], _checks.SetOnce):
         )
 
     @property
-    def deviations(self) -> dict[firedrake.Constant, float | np.ndarray]:
-        """The standard deviation of each unknown Constant's estimate."""
-        deviations = self._core.by_constant(self._core.posterior.deviations)
+    def deviations(self) -> dict[Any, float | np.ndarray]:
+        """The standard deviation of each unknown's estimate."""
+        deviations = self._core.unknowns.by_key(self._core.posterior.deviations)
         return {
             c: v.reshape(c.ufl_shape) if c.ufl_shape else v.item() for c, v in deviations.items()
         }
@@ -102,76 +110,89 @@ class Observer(Face[Filter], _checks.SetOnce):
         """The estimated state at `t`, from the readings taken then.
 
         `readings` are in the sensors' order, or a dict by name. NaN or None is a missing one.
-        `control` is the `Feedback`, or the values held, since the last update.
+        `control` is the `Feedback`, or the values held, since the last update. It is believed,
+        whatever its bounds are. After a feedback's end, its last value is held.
         """
         t, last = _checks.finite(t, "t"), self.time
-        is_later = t - last > 1e-11 * max(abs(t), abs(last))
-        if t < last and not np.isclose(t, last, rtol=1e-11, atol=0):
-            raise InputError(f"The observer is at t = {last:g}, and cannot go back to {t:g}.")
+        is_same = np.isclose(t, last, rtol=1e-11, atol=0) and (t <= last or control is None)
+        if t < last and not is_same:
+            raise InputError(
+                f"The observer is at t = {last:.15g}, and cannot go back to {t:.15g}. Leave out a "
+                "reading that is older than the last, and use a clock that is never set back."
+            )
         values = _readings(readings, self.sensors.names)
-        self._core.update(t, values, self._input(control, last, t) if is_later else None)
+        if is_same:
+            self._core.update(last, values, None)
+        else:
+            self._core.update(t, values, self._input(control, last, t))
         return self.state
 
     def _input(self, control: Any, start: float, end: float) -> Input:
         model = model_of(self.problem)
-        symbols, space = model.problem.symbols, model.space(self._core.link.mesh)
-        if isinstance(control, Feedback):
-            check_fits(symbols, core(control).symbols, "observer")
-            core(control).check_within(start, end)
-            return core(control).mean
         if control is None:
-            raise InputError(f"The observer needs the control since t = {start:g}.")
-        if isinstance(control, firedrake.Function) and control.ufl_shape == symbols.u.ufl_shape:
-            rows = _sampled(control, space.mesh)
-            rows = rows[:1] if symbols.has_actuators else rows
-            return lambda *unused: rows
-        value = forms.expression(control, "`control`", symbols.u.ufl_shape, symbols)
-        data = Coefficients([value], symbols.mesh)
-        parts = [NodalExpression(part, symbols) for part in (value if value.ufl_shape else [value])]
-        (values,) = control_values(space, parts, data, np.full((1, 1), end), "`control`")
-        return lambda *unused: space.control.rows(values)
+            raise InputError(f"The observer needs the control since t = {start:.15g}.")
+        if isinstance(control, Feedback):
+            check_fits(model.problem.symbols, core(control).symbols, "observer")
+            return _following(core(control), self._core.posterior.inputs, start, end)
+        rows = held_rows(model, self._core.link.mesh, control, end, "`control`")
+        return lambda *unused: rows
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write all that it carries from update to update to one file, atomically."""
+        known = self._core.posterior
+        checkpoint.save(
+            path,
+            "observer",
+            _settings(self._core),
+            lambda file: write_state(file.create_group("observer"), known),
+        )
 
-def _sampled(function: firedrake.Function, mesh: Mesh) -> np.ndarray:
-    """A Function on any mesh of the domain, at the vertices."""
-    vocabulary.check_function(function, "`control`")
-    field = Piecewise.from_function(function)
-    rows = field.at(locate(field.mesh, mesh.points)[0], mesh.points[:, None])[:, 0]
-    if not np.isfinite(rows).all():
-        raise InputError("`control` holds NaN or infinite data. Give finite values.")
-    return rows
+    def restore(self, path: str | PathLike[str]) -> None:
+        """Continue as the observer that saved this file would have, and assign its estimates.
 
-
-def _each(value: Any, count: int, name: str) -> np.ndarray:
-    entries = np.ravel(np.array(value, dtype=object))
-    if len(entries) not in (1, count):
-        raise InputError(f"{name} has {len(entries)} entries. Give one, or {count}.")
-    return np.resize([0.0 if e is None else _checks.non_negative(e, name) for e in entries], count)
-
-
-def _deviations(constant: Any, value: Any) -> np.ndarray:
-    _checks.instance(constant, firedrake.Constant, "A key of `unknown`", "a Constant")
-    deviations = _each(value, constant.dat.data_ro.size, "A deviation in `unknown`")
-    if not deviations.all():
-        raise InputError("A deviation in `unknown` must be positive. Leave out what is known.")
-    return deviations
-
-
-def _check_visible(kalman: Filter) -> None:
-    problem = core(kalman.problem)
-    sources = [problem.dynamics, problem.initial, *problem.capacity.values()]
-    sources += [value for *_, value in problem.dirichlet] + [
-        f.form for f in kalman.observation.forms.values()
-    ]
-    sources += [] if problem.storage is None else [problem.storage]
-    sources += [lookup.argument for source in sources for lookup in extract_type(source, Lookup)]
-    used = set().union(*(extract_type(source, firedrake.Constant) for source in sources))
-    for number, constant in enumerate(kalman.unknown):
-        if constant not in used:
-            raise InputError(
-                f"Constant number {number} of `unknown` is in neither the problem's equations nor "
-                "the sensors, so no reading says anything about it."
+        A damaged file, or one from another problem, raises `StorageError` and changes nothing.
+        """
+        settings = _settings(self._core)
+        self._core.adopt(
+            checkpoint.load(
+                path, "observer", lambda saved: settings, lambda file: read_state(file["observer"])
             )
+        )
+
+
+def _following(schedule: Schedule, inputs: np.ndarray, start: float, end: float) -> Input:
+    """Until a feedback that has begun late takes over, the last known input is held."""
+    first, last = schedule.times[[0, -1]]
+    if first >= end or first - start > last - first:
+        raise InputError(
+            f"The feedback begins at t = {first:.15g}, but the observer needs the control since "
+            f"{start:.15g}. Give the one that was applied then, or set the observer's `start`."
+        )
+
+    def mean(a: float, b: float, mesh: Mesh) -> np.ndarray:
+        if not len(inputs) or a >= first - schedule.slack:
+            return schedule.held_mean(a, b, mesh)
+        if b <= first:
+            return inputs[0]
+        return ((first - a) * inputs[0] + (b - first) * schedule.held_mean(first, b, mesh)) / (
+            b - a
+        )
+
+    return mean
+
+
+def _settings(kalman: Filter) -> dict[str, Any]:
+    """What a saved observer must have in common with this one. Its start is past."""
+    parts = fingerprints.of_problem(core(kalman.problem), with_data=False)
+    return {f"problem's {part}": value for part, value in parts.items()} | {
+        "sensors": fingerprints.of_sensors(kalman.observation, with_data=False),
+        "spread": kalman.spreads.tolist(),
+        "unknowns' deviations": kalman.unknowns.deviations.tolist(),
+        "bounds": digest(kalman.unknowns.bounds),
+        "observer's mesh": kalman.link.mesh.fingerprint,
+        "substeps": kalman.substeps,
+        "time_degree": kalman.scheme.degree,
+    }
 
 
 def _readings(readings: Any, names: tuple[str, ...]) -> np.ndarray:

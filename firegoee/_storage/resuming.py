@@ -4,6 +4,7 @@ from pathlib import Path
 
 from firegoee import _parallel
 from firegoee._errors import StorageError
+from firegoee._files import fingerprints
 from firegoee._mpc.planner import Planner
 from firegoee._mpc.simulator import Simulator
 from firegoee._observer.filter import Filter
@@ -28,7 +29,7 @@ def resumed(
     described = settings.describe(controller, plant, observer)
     with _parallel.failing_together():
         saved = settings.upgraded(directory.settings, directory.format, described)
-        if changes := settings.differences(saved, described):
+        if changes := fingerprints.differences(saved, described):
             raise StorageError(
                 f"Cannot resume {path}: {'; '.join(changes)}. Restore the run's problem and "
                 "settings, or start a new run."
