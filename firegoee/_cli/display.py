@@ -1,6 +1,7 @@
 """The final tables."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -69,6 +70,8 @@ def show_run(run: Run) -> None:
         ]
         if starts:
             print(f"Not assured: {name}, in the steps from t = {', '.join(starts)}")
+    for name, count in Counter(name for step in run.steps for name in step.rejected).items():
+        print(f"Left out: {count} of the readings of {name}")
     for name, (value, deviation, _) in run.steps[-1].parameters.items():
         print(f"Estimate of {name}: {value:.6g} ± {deviation:.2g}")
 

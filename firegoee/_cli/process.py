@@ -1,6 +1,5 @@
 """Running a command as a process: standard output, error messages and exit codes."""
 
-import json
 import linecache
 import os
 import sys
@@ -15,6 +14,7 @@ from typing import Any, NoReturn
 
 from firegoee._cli import plugins
 from firegoee._errors import Error, SolverError
+from firegoee._files import strict
 from firegoee._requirements import check_firedrake
 
 _WAIT_FOR_RANKS = 5.0  # seconds
@@ -45,7 +45,7 @@ def execute(command: str, as_json: bool, options: dict[str, Any]) -> None:
     except KeyboardInterrupt:
         _fail("Interrupted." + _resume_hint(options), 130, as_json)
     if _world().rank == 0:
-        print(json.dumps(summary)) if as_json else show()
+        print(strict.dumps(summary)) if as_json else show()
 
 
 def _resume_hint(options: dict[str, Any]) -> str:
@@ -68,7 +68,7 @@ def _fail(message: str, code: int, as_json: bool) -> NoReturn:
     if world.rank == 0 or not together:
         print(f"Error: {message}", file=sys.stderr, flush=True)
         if as_json:
-            print(json.dumps({"error": message}), flush=True)
+            print(strict.dumps({"error": message}), flush=True)
     if not together:
         world.Abort(code)
     comm.barrier()  # so that no rank's exit ends the first before it has spoken

@@ -104,7 +104,11 @@ def observer(run: Run) -> Figure:
         lines += panels[0].plot(times, estimated, color=f"C{row}")
         panels[0].plot(times, measured, ".", color=f"C{row}")
         panels[0].plot(times, true, color="black", ls="--", lw=0.7)
-    panels[0].set_title("dots: read, lines: estimated, dashed: true", loc="right", fontsize=9)
+    if left_out := [(s.end, s.readings[name].measured) for s in steps for name in s.rejected]:
+        panels[0].plot(*np.transpose(left_out), "x", color="black")
+    panels[0].set_title(
+        "dots: read, crosses: left out, lines: estimated, dashed: true", loc="right", fontsize=9
+    )
     if len(lines) <= 10:
         legend = panels[0].legend(
             lines, list(last.readings), loc="upper left", bbox_to_anchor=(1, 1)

@@ -6,15 +6,15 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from firegoee._errors import StorageError
+from firegoee._files import strict
+from firegoee._files.atomic import write_atomically
+from firegoee._files.groups import FORMAT
 from firegoee._records import RECORDED, TABLES, Run, Step, WholeStep, as_dict
 from firegoee._storage import paraview, stepfile
-from firegoee._files.atomic import write_atomically
-from firegoee._storage.stepfile import FORMAT
 
 SUMMARY, TABLE = "summary.json", "summary.csv"
 _OWN_FILES = re.compile(
@@ -132,7 +132,7 @@ class Directory:
         for entry, checksum in zip(summary["steps"], self._checksums, strict=True):
             entry["sha256"] = checksum
         header = {"format": FORMAT, "kind": self.kind, "settings": self.settings}
-        write_atomically(self.path / SUMMARY, json.dumps(header | summary, indent=1).encode())
+        write_atomically(self.path / SUMMARY, strict.dumps(header | summary, indent=1).encode())
         write_atomically(self.path / TABLE, _as_csv(self.steps))
         paraview.write_collections(self.path / "paraview", self._frames)
 
@@ -146,11 +146,17 @@ def _as_csv(steps: list[Step]) -> bytes:
             "times": len(step.times),
             "dofs": sum(step.dofs),
         }
-        for name, numbers in chain.from_iterable(row.pop(table).items() for table in TABLES):
-            row |= {f"{part}: {name}": number for part, number in numbers.items()}
+        sensors = set(step.readings)
+        for table in TABLES:
+            for name, numbers in row.pop(table).items():
+                # Only these two tables have fields in common.
+                while table == "parameters" and (name in sensors or f"deviation: {name}" in row):
+                    name += " (parameter)"
+                row |= {f"{part}: {name}": number for part, number in numbers.items()}
+        row |= {f"rejected: {name}": name in step.rejected for name in step.readings}
         rows.append(row | {f"violation: {name}": v for name, v in row["violations"].items()})
     names = dict.fromkeys(["step", *RECORDED, *(name for row in rows for name in row)])
-    for name in (*TABLES, "violations"):
+    for name in (*TABLES, "violations", "rejected"):
         del names[name]
     text = io.StringIO()
     writer = csv.DictWriter(text, names, extrasaction="ignore")
