@@ -8,6 +8,7 @@ import pytest
 import unfamiliar
 from cases import grid_for, paper_grid, paper_problem, rod
 from firedrake import COMM_WORLD, Function, FunctionSpace, assemble, conditional, dx, ln, norm
+from service import continued
 from test_assurance import assert_kept, looped, spot
 
 import firegoee as fg
@@ -113,6 +114,14 @@ def test_a_limit_is_assured_across_ranks():
     run = looped(spot(), 3, 1, 0.25, refinements=6)
     assert_kept(run, "hot spot")
     assert np.ptp(COMM_WORLD.allgather(run.steps[-1].limits["hot spot"].error)) == 0
+
+
+def test_checkpoints_across_ranks(tmp_path):
+    unbroken, broken = (COMM_WORLD.bcast(tmp_path) / name for name in "ab")
+    expected = continued(unbroken, 3)[2]
+    continued(broken, 2)
+    COMM_WORLD.barrier()
+    assert continued(broken, 3)[2] == pytest.approx(expected, rel=1e-9)
 
 
 def test_own_loop_with_distributed_functions():

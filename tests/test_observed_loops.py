@@ -3,14 +3,15 @@
 import csv
 import json
 import runpy
+import shutil
 import signal
 from itertools import product
 
 import numpy as np
 import pytest
 from conftest import CHECKOUT
-from firedrake import Constant, SpatialCoordinate, norm, pi, sin
-from observed import SENSORS, rod
+from firedrake import Constant, SpatialCoordinate, dx, ln, norm, pi, sin
+from observed import PLACES, SENSORS, rod
 from test_results import BREAK
 
 import firegoee as fg
@@ -98,6 +99,38 @@ def test_a_killed_run_resumes_to_the_unbroken_cost(run_process, cli, tmp_path):
     estimates = [run["steps"][-1]["parameters"]["loss"] for run in (resumed, unbroken)]
     for part in ("estimated", "deviation"):
         assert estimates[0][part] == pytest.approx(estimates[1][part], rel=1e-8)
+
+
+def test_a_run_in_format_2_resumes_with_its_observer(tmp_path):
+    folder = shutil.copytree(CHECKOUT / "tests/data/format-2-observed", tmp_path / "old")
+    run, old = (
+        loop(8, output=folder, resume=True, plots=False),
+        fg.load(CHECKOUT / "tests/data/format-2-observed"),
+    )
+    assert run.steps[:2] == old.steps and norm(old.steps[1].estimate) > 0.5
+    assert run.steps[2].parameters["loss"].deviation < 0.1  # a tenth of the first
+    assert run.steps[-1].parameters["loss"].estimated == pytest.approx(2, rel=0.03)
+
+
+def test_names_do_not_collide_and_json_has_no_nan(tmp_path):
+    loss = Constant(3e3, name="left")
+    problem, lost = rod(loss), {"lost": lambda x: ln(-x) * dx}
+    sensors = fg.Sensors(PLACES | lost, noise=0.5)
+    observer = fg.Observer(problem, sensors, spread=1, unknown={loss: 1e3}, substeps=2)
+    controller, plant = (
+        fg.Controller(problem, 300, 30, max_dofs=400),
+        fg.Plant(problem, sensors=sensors, substeps=2),
+    )
+    (step,) = fg.closed_loop(
+        controller, plant, 1, observer=observer, output=tmp_path, plots=False
+    ).steps
+    with (tmp_path / "summary.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert float(row["true: left"]) == step.readings["left"].true
+    assert float(row["true: left (parameter)"]) == 3e3 and row["rejected: left"] == "False"
+    summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert summary["steps"][0]["readings"]["lost"]["true"] is None
+    assert np.isnan(fg.load(tmp_path).steps[0].readings["lost"].true)
 
 
 def test_the_plant_needs_the_observers_sensors():
