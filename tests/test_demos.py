@@ -142,3 +142,10 @@ def test_hyperthermia(demo):
 @pytest.mark.slow
 def test_tubular_reactor(demo):
     assert demo("tubular_reactor")["temperatures"].max() == pytest.approx(400, abs=0.5)
+
+
+@pytest.mark.slow
+def test_live_service(demo):
+    found = demo("live_service")
+    assert found["rejected"][found["readings"][1] == 85].all() and found["rejected"].mean() < 0.3
+    assert found["losses"][17] == pytest.approx(7e5, rel=0.1)  # it was not forgotten
