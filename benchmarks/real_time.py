@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from common import growth, in_new_process, report, timed
-from firedrake import Constant, dx
+from firedrake import Constant, UnitSquareMesh, dx, grad, inner
 
 import firegoee as fg
 
@@ -63,3 +63,33 @@ def observer() -> None:
     report("update / one solve over five readings", update / solving, "<=", 1, f"{solving:.2f} s")
     small, large = (in_new_process("observe", cells) for cells in (16, 51))
     growth("observer, 1601 to 15,505 vertices", small, large, 15, 12)
+    few, many = map(_camera, (400, 4000))
+    report(
+        "update, 400 to 4000 sensors",
+        many[0] / few[0],
+        "<=",
+        15,
+        f"{few[0]:.3f} s, {many[0]:.3f} s",
+    )
+    report("update at a jump / the one before", many[1] / many[0], "<=", 2, "with 4000 sensors")
+
+
+def _camera(count: int) -> list[float]:
+    """The seconds of an update before a source jumps, and of the one after."""
+    source, random, x, seconds = Constant(0), np.random.default_rng(0), 0.0, []
+    problem = fg.Problem(
+        UnitSquareMesh(8, 8),
+        lambda t, x, u, v: (0.1 * inner(grad(x), grad(v)) + (x - source - u[0]) * v) * dx,
+        lambda t, x, u: (x**2 + u[0] ** 2) * dx,
+        control=fg.Actuators(1),
+    )
+    pixels = fg.Sensors({str(i): random.random(2) for i in range(count)}, noise=0.01)
+    kalman = fg.Observer(
+        problem, pixels, spread=0.1, unknown={source: 1}, time_degree=1, substeps=2
+    )
+    for i, true in enumerate([0.5] * 5 + [1.5], 1):
+        x = true + (x - true) * np.exp(-0.1)
+        seconds.append(
+            timed(partial(kalman.update, 0.1 * i, random.normal(x, 0.01, count), [0]))[0]
+        )
+    return seconds[-2:]
