@@ -54,6 +54,13 @@ def test_plugins_and_command_line(tmp_path):
         assert invoke(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
 
 
+def test_a_real_process():
+    first, restarted = (run(CHECKOUT / "docs/live.md") for _ in range(2))
+    assert first["observer"].rejected == ("middle",)
+    assert first["power"] == pytest.approx([20])  # two steps at the rate limit
+    assert restarted["observer"].time == pytest.approx(first["observer"].time + 10.203, abs=1e-3)
+
+
 def test_format(tmp_path):
     (tmp_path / "run").symlink_to(CHECKOUT / "tests/data/format-1")
     found = run(CHECKOUT / "docs/format.md")
@@ -66,6 +73,7 @@ def test_every_page_with_code_is_run_above():
         "tutorial",
         "plugins",
         "format",
+        "live",
     }
 
 
