@@ -15,7 +15,7 @@ FORCING = 1e-3  # the relative residual of an inexact Newton step, at most
 INFLATED = 1e3  # times the primal size: multipliers of a point that pays hard penalties
 _WITH_MULTIPLIERS = 1e-9  # the finest relative residual that a nearly degenerate active set allows
 _OF_BLOCKS = 100, 1e-6  # a block's tolerance: times the whole's, and once steps gain nothing
-_NOISE = 1e-15  # of the terms' size: all that can be asked of a block that is zero
+_NOISE = 1e-15, 1e-12  # of the terms' size: all that can be asked of a block that is zero, likewise
 
 
 class Interior(NamedTuple):
@@ -56,10 +56,11 @@ class Convergence:
         self.tolerance = max(self.rtol * size, self._atol)
         self.is_stationary = residual <= self.tolerance
         if self.is_stationary and residual > self._atol:
-            rtol = _OF_BLOCKS[0] * self.rtol if residual < before / 2 else 1.0
+            is_stalled = bool(residual >= before / 2)
+            rtol = 1.0 if is_stalled else _OF_BLOCKS[0] * self.rtol
             rtol = max(self.rtol, min(rtol, _OF_BLOCKS[1]))
             errors, sizes = map(self._by_block, (residuals, box.nlp.row_sizes(point.y)))
-            noise = _NOISE * np.where(self._is_constraint, self.primal_size, size)
+            noise = _NOISE[is_stalled] * np.where(self._is_constraint, self.primal_size, size)
             if not (errors <= np.maximum(rtol * sizes, noise)).all():
                 self.is_stationary, self.tolerance = False, FORCING * residual
 
