@@ -7,12 +7,14 @@ from firedrake import (
     FiniteElement,
     Function,
     FunctionSpace,
+    IntervalMesh,
     MixedElement,
     UnitIntervalMesh,
     UnitSquareMesh,
     VectorElement,
     as_vector,
     div,
+    ds,
     dx,
     grad,
     inner,
@@ -66,6 +68,15 @@ def test_a_jump_of_a_parameter_is_followed_and_blames_no_sensor(jump):
     run = watched(log, log.readings)
     assert run.values[72:] == pytest.approx(log.truth[72:], rel=0.05)
     assert run.rejected.mean() < 0.01
+
+
+@lenient
+@pytest.mark.parametrize("seed", seeds((11,), 12))
+def test_a_large_change_locks_no_healthy_sensor_out(seed):
+    log = drawn(seed, 120, jump=(1, 3))
+    run = watched(log, log.readings)
+    assert not run.rejected[-10:].all(axis=0).any()
+    assert np.median(run.errors[-20:]) < 0.05 * np.ptp(log.states)
 
 
 @pytest.mark.parametrize("value", [850, 1e300])
@@ -181,6 +192,23 @@ def test_rates_count_from_the_input_that_was_really_applied():
     with pytest.raises(fg.InputError, match="previous"):
         controller.step(0.75, 0, previous=[np.nan])
     assert controller.step(0.75, 0).mean() == pytest.approx([0.75])
+
+
+def test_a_previous_input_may_leave_a_single_feasible_one():
+    """It is one whole rate step below the bound, and the wall is too hot."""
+    problem = fg.Problem(
+        IntervalMesh(10, 0.1),
+        lambda t, x, u, v: (
+            2 * x.dx(0) * v.dx(0) * dx
+            - 1e3 * u[0] * v * ds(1)
+            + (15 * (x - 300) + 4.5e-8 * (x**4 - 300**4)) * v * ds(2)
+        ),
+        lambda t, x, u: ((x - 600) ** 2 + u[0] ** 2) * dx,
+        capacity=1e6,
+        control=fg.Actuators(1, lower=0, upper=15, max_rate=0.05),
+    )
+    feedback = fg.Controller(problem, 1800, 60, hold=60).step(0, 900, previous=[-3])
+    assert feedback.mean() == pytest.approx([0], abs=1e-8)
 
 
 def test_inputs_are_held_for_late_readings_and_late_steps():

@@ -35,7 +35,7 @@ class ObservationOperator:
         if len(spot.point) != mesh.dimension or spot.component >= layout.width:
             raise InputError(
                 f"Sensor {name!r} needs a point with {mesh.dimension} coordinate(s), and a "
-                f"component below {layout.width}."
+                f"component below {layout.width}, as in ({(0.0,) * mesh.dimension}, 0)."
             )
         try:
             cells, coordinates = locate(mesh, np.array([spot.point]))

@@ -19,7 +19,8 @@ from firegoee._observer.events import Event, events_for
 from firegoee._observer.linear import Entries, Prediction, Readings
 
 _TIE = 1e-6  # of scores: round-off must not decide whether a filter is replaced
-_HOPELESS = 40  # a filter so far behind is about to be replaced, and may hold anything
+_GRACE, _GAINING = 3, 0.5  # readings; and the gain in score that renews them
+_HOPELESS = 100  # a filter so far behind is about to be replaced, and may hold anything
 _SUSPECTS = 8  # filters that doubt one sensor each, the most suspect first
 # First guesses of how real the plant is: a score, the sensors' offsets in units of their noise,
 # the lag and the timing, and the disturbance.
@@ -47,6 +48,7 @@ class Bank(NamedTuple):
     timing: np.ndarray
     noise: np.ndarray
     delays: np.ndarray
+    graces: np.ndarray  # the readings for which it may yet fail to gain on the first
     trends: np.ndarray  # the running mean of the corrections' directions, as the sensors see them
     faulty: np.ndarray
     residuals: np.ndarray
@@ -74,6 +76,7 @@ class Bank(NamedTuple):
             timing=lags,
             noise=np.ones(count),
             delays=np.zeros(count),
+            graces=np.zeros(count),
             trends=np.zeros((count, sensors)),
             faulty=np.zeros((count, sensors), dtype=bool),
             residuals=np.zeros((count, sensors)),
@@ -148,12 +151,14 @@ def updated(bank: Bank, prediction: Prediction, readings: Readings) -> Bank:
     table[Event(*table.T).parameters > 0, 0] *= bank.variance_inflation**_CAUTION
     tolls = validation.penalties(bank.faulty[0, bank.suspects[events:]])
     is_new = bank.scores < _TIE - np.append(table[:events, 0], tolls)
+    # A wide jump starts far behind, and needs time to catch up.
+    is_new &= ~(np.equal(Event(*table.T).trusts_sensors, 1) & (bank.graces > 0))
     bank = _taken(bank, np.where(is_new, 0, np.arange(count)))
     bank = _predicted(bank, prediction, Event(*np.where(is_new[:, None], table, Event()).T))
     if np.isfinite(readings.innovation).any():
         bank = _corrected(bank, prediction, readings, is_new)
     else:  # a copy is made for the readings that follow its event
-        bank.scores[is_new] = -np.inf
+        bank.scores[is_new], bank.graces[is_new] = -np.inf, 0
     best, order = int(bank.probabilities.argmax()), np.arange(count)
     order[[0, best]] = best, 0
     return _taken(bank._replace(scores=bank.scores - bank.scores[best]), order)
@@ -211,6 +216,7 @@ def _corrected(bank: Bank, prediction: Prediction, readings: Readings, is_new: n
         bank.roots, seen, innovations, (is_taken & ~faulty) / noise
     )
     likelihoods += (broken * (is_taken & faulty) - tolls * switches).sum(axis=1)
+    likelihoods -= validation.coincidence(is_taken & faulty)
     residuals = np.where(is_taken, innovations - steps @ readings.slopes.T, bank.residuals)
     state = prediction.entries.state
     slopes = np.linalg.qr(readings.slopes[:, state], mode="r")
@@ -222,6 +228,9 @@ def _corrected(bank: Bank, prediction: Prediction, readings: Readings, is_new: n
         means=bank.means + steps,
         roots=roots,
         scores=bank.scores + likelihoods,
+        graces=np.where(
+            is_new | (likelihoods > likelihoods[0] + _GAINING), _GRACE, bank.graces - 1
+        ),
         faulty=faulty,
         residuals=residuals,
         paces=faulty * validation.paces(residuals - bank.residuals, bank.paces, noise),

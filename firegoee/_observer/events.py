@@ -31,15 +31,21 @@ _EVENTS = [
     *(Event(8, sources=size) for size in (0.01, 0.1)),
     Event(20, parameters=0.5),
     *(Event(14, state=size) for size in (0.03, 0.5)),
-    Event(19, parameters=3, state=30, delay=3),  # a glitch of all sensors would look the same
+    # What looked like faults was a change of the process. A glitch of all sensors looks the same.
     Event(10, state=0.1, timing=50, disturbance=5, trusts_sensors=True),
+    Event(12, sources=0.1, state=1, disturbance=10, trusts_sensors=True, delay=2),
+    Event(19, parameters=3, sources=3, state=30, disturbance=100, trusts_sensors=True, delay=3),
     Event(6, lag=0.5),
     Event(4, timing=50),
     Event(3, timing=1 / 3),
     Event(4, noise=1.5),
     Event(3, noise=1 / 1.5),
 ]
-_JUMPS = Event(10, parameters=0.1), Event(10, parameters=1)  # of each parameter alone
+_JUMPS = [  # of each parameter alone
+    Event(10, parameters=0.1),
+    Event(10, parameters=1),
+    Event(12, parameters=1, trusts_sensors=True, delay=2),
+]
 
 
 def events_for(entries: Entries) -> list[Event]:

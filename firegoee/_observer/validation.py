@@ -8,6 +8,7 @@ import numpy as np
 
 _FAILURE, _RECOVERY = 10.0, 5.0  # the penalties: minus the logarithm of the chance in one update
 _STAYING = 0.3  # and that of each faulty reading, so that no sensor stays out for want of evidence
+_TOGETHER = 4.0  # for each faulty reading, if all the others are faulty too
 _STEP = 2.0  # times the noise: the usual step of a faulty sensor's residual, at the least
 _PACE, _SPEEDING = 0.5, 10  # of the last step, which is expected again; the most that it counts for
 
@@ -15,6 +16,12 @@ _PACE, _SPEEDING = 0.5, 10  # of the last step, which is expected again; the mos
 def penalties(is_faulty: np.ndarray) -> np.ndarray:
     """For a change of each sensor's health."""
     return np.where(is_faulty, _RECOVERY, _FAILURE)
+
+
+def coincidence(is_out: np.ndarray) -> np.ndarray:
+    """A penalty by filter: sensors seldom fail together, but a process reaches them all."""
+    count = is_out.sum(axis=1)
+    return _TOGETHER * count * (count - 1) / max(is_out.shape[1] - 1, 1)
 
 
 def if_healthy(innovations: np.ndarray, variances: np.ndarray) -> np.ndarray:
