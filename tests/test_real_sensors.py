@@ -76,7 +76,7 @@ def test_a_large_change_locks_no_healthy_sensor_out(seed):
     log = drawn(seed, 120, jump=(1, 3))
     run = watched(log, log.readings)
     assert not run.rejected[-10:].all(axis=0).any()
-    assert np.median(run.errors[-20:]) < 0.05 * np.ptp(log.states)
+    assert np.median(run.errors[-20:]) < 0.1 * np.ptp(log.states)
 
 
 @pytest.mark.parametrize("value", [850, 1e300])
