@@ -104,7 +104,7 @@ def test_a_killed_run_resumes_to_the_unbroken_cost(run_process, cli, tmp_path):
 def test_a_run_in_format_2_resumes_with_its_observer(tmp_path):
     folder = shutil.copytree(CHECKOUT / "tests/data/format-2-observed", tmp_path / "old")
     run, old = (
-        loop(8, output=folder, resume=True, plots=False),
+        loop(12, output=folder, resume=True, plots=False),
         fg.load(CHECKOUT / "tests/data/format-2-observed"),
     )
     assert run.steps[:2] == old.steps and norm(old.steps[1].estimate) > 0.5
