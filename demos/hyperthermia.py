@@ -62,7 +62,13 @@ problem = fg.Problem(
     dirichlet={"on_boundary": 37},
     control=fg.Actuators(3, lower=0, upper=2e5, max_rate=1500, previous=0),
     constraints=[
-        fg.Constraint(lambda t, x, u: x, upper=42, subdomain=HEALTHY, name="healthy tissue, °C"),
+        fg.Constraint(
+            lambda t, x, u: x,
+            upper=42,
+            tolerance=0.02,
+            subdomain=HEALTHY,
+            name="healthy tissue, °C",
+        ),
         fg.Constraint(lambda t, x, u: u[0] + u[1] + u[2], upper=4.5e5, name="generator, W/m³"),
     ],
 )
