@@ -28,9 +28,9 @@ import firegoee as fg
 HOUR, DAY = 3600, 86400
 
 
-def betts(cells=8):
+def betts(cells=8, factor=1e6):
     """Betts and Campbell's heated rod. A large Robin factor makes its ends follow the control."""
-    mesh, robin = IntervalMesh(cells, np.pi), Constant(1e6)
+    mesh, robin = IntervalMesh(cells, np.pi), Constant(factor)
     (z,) = SpatialCoordinate(mesh)
     floor = fg.Constraint(lambda t, x, u: x - sin(z) * sin(np.pi * t / 5), lower=-0.7, name="floor")
     problem = fg.Problem(

@@ -2,6 +2,7 @@
 
 import corpus
 import numpy as np
+import processes
 import pytest
 from firedrake import (
     Constant,
@@ -60,18 +61,9 @@ def test_ipopts_costs_on_the_corpus(seed):
 
 def test_a_stiff_robin_term_hides_no_residual():
     """Betts and Campbell's rod, whose published cost is 0.4660."""
-    mesh, costs = IntervalMesh(32, np.pi), []
-    (z,) = SpatialCoordinate(mesh)
-    for factor in map(Constant, (1e4, 1e10)):
-        problem = fg.Problem(
-            mesh,
-            lambda t, x, u, v, b=factor: inner(grad(x), grad(v)) * dx + b * (x - u) * v * ds,
-            lambda t, x, u: x**2 * dx + 1e-3 * u**2 * ds,
-            control=fg.Boundary(),
-            constraints=[
-                fg.Constraint(lambda t, x, u: x - sin(z) * sin(np.pi * t / 5), lower=-0.7)
-            ],
-        )
+    costs = []
+    for factor in (1e4, 1e10):
+        problem = processes.betts(32, factor).problem
         coarse = fg.solve(problem, grid(problem, 5, 10))
         costs.append(fg.solve(problem, grid(problem, 5, 80, time_degree=1), guess=coarse).cost)
     assert costs == pytest.approx([0.4660] * 2, rel=1e-2)
@@ -80,16 +72,7 @@ def test_a_stiff_robin_term_hides_no_residual():
 
 def test_a_limit_that_round_off_passes_is_not_infeasible():
     """Mittelmann's rod. Any heating makes its first steps dip below zero, by ever less."""
-    mesh = UnitIntervalMesh(20)
-    (z,) = SpatialCoordinate(mesh)
-    problem = fg.Problem(
-        mesh,
-        lambda t, x, u, v: inner(grad(x), grad(v)) * dx + (x**2 - u) * v * ds(2),
-        lambda t, x, u: 5e-4 * u**2 * ds(2),
-        terminal_cost=lambda x: 0.5 * (x - 0.5 * (1 - z**2)) ** 2 * dx,
-        control=fg.Boundary(2, lower=-1, upper=1),
-        constraints=[fg.Constraint(lambda t, x, u: x, lower=0, upper=0.675)],
-    )
+    problem = processes.mittelmann(20).problem
     solution = fg.solve(problem, grid(problem, 1.58, 120, time_degree=1))
     assert solution.cost == pytest.approx(5.1266e-4, rel=3e-2)
     assert min(x.dat.data_ro.min() for x in solution.states) > -1e-7
