@@ -33,7 +33,7 @@ class SolverError(Error, RuntimeError):
 
 
 class StorageError(Error):
-    """A saved run cannot be written, read or resumed."""
+    """A saved run or a checkpoint cannot be written, read or resumed."""
 
 
 def warn(message: str) -> None:
