@@ -46,7 +46,7 @@ class ControlErrors(GivenControl):
         self.values, self.free = grid.holds.values(grid.times), solution.nlp.kkt.free
         self._has_rates = discretisation.model.problem.control.has_rates
         may_enrich = grid.scheme.degree and not self._has_rates and (self.values > 1).any()
-        self._sweep = solution.nlp.kkt.single_intervals() if may_enrich else None
+        self._solvers = solution.nlp.kkt.single_intervals() if may_enrich else None
         # An adjacent interval with no end of the goal in between; itself if there is none.
         is_break = np.isin(np.append(indices, len(indices)), [0, len(indices), *goal_ends])
         self._neighbours = np.where(is_break[:-1], indices + ~is_break[1:], indices - 1)
@@ -73,7 +73,7 @@ class ControlErrors(GivenControl):
             )
             add(second * is_smooth, partial(self._slope_term, densities))
             if (share := second * ~is_smooth).any():
-                solve = partial(self._sweep.solve_diagonal, batch) if self._sweep else None
+                solve = self._solvers(batch) if self._solvers else None
                 enriched = enrichment_error(
                     densities, solve, batch.rows(self._unit)[:, view.slab.u]
                 )

@@ -19,7 +19,7 @@ from firegoee._kkt.curvature import projected_search
 from firegoee._kkt.direct import Direct
 from firegoee._kkt.options import Options
 from firegoee._kkt.riccati import Riccati, riccati_size
-from firegoee._kkt.sweep import Sweep, suits_the_sweep
+from firegoee._kkt.sweep import SingleIntervals, Sweep, suits_the_sweep
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.functional import KKTMatrix
 from firegoee._lagrangian.scaling import Scaling
@@ -136,18 +136,12 @@ class TapeKKTSolver:
         self.factor(self.free, 1.0 * self._variables.is_control)
         return projected_search(lagrangian, self._variables, self.free, self.correction)
 
-    def single_intervals(self) -> Sweep | None:
-        """A sweep, for its factors of each interval; None if one is singular."""
-        if isinstance(self.method, Sweep):
-            return self.method
-        sweep = Sweep(self._lagrangian.discretisation, self._scaling.unit)
-        try:
-            sweep.factor(
-                self._lagrangian.matrix, self.free, -_PROBING * self._variables.is_inequality
-            )
-        except Singular:
-            return None
-        return sweep
+    def single_intervals(self) -> SingleIntervals:
+        sweep, lagrangian = self.method, self._lagrangian
+        if not isinstance(sweep, Sweep):
+            sweep = Sweep(lagrangian.discretisation, self._scaling.unit)
+        diagonal = -_PROBING * self._variables.is_inequality
+        return sweep.single_intervals(lagrangian.matrix, self.free, diagonal)
 
     def solve(
         self, rhs: np.ndarray, rtol: float, atol: float = 0.0, may_give_up: bool = False

@@ -25,6 +25,9 @@ from firegoee._lagrangian.functional import KKTMatrix
 _COMPLIANCE = 0.03
 _DECAYED = 1e-2  # of a neighbouring rank's influence, at which a preconditioner drops the rest
 
+# For a batch, what solves with each interval's diagonal block; None if one is singular.
+SingleIntervals = Callable[[Batch], Callable[[np.ndarray], np.ndarray] | None]
+
 
 def suits_the_sweep(discretisation: Discretisation) -> bool:
     """It needs more iterations with moves, and with constraints that a few controls must keep."""
@@ -46,8 +49,11 @@ class Sweep:
         self._substitution = Substitution(batches, True, discretisation.partition)
         self._factors: list[list[Factor]] = []
         self._private: Shared[Factor] = Shared()
+        self._has_factors = False  # a rank without intervals has none to show it
 
-    def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
+    def _systems(
+        self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray
+    ) -> list[LocalSystems]:
         discretisation = self._discretisation
         if discretisation.multipliers.of_holds:
             is_stuck = discretisation.spread(discretisation.moves.is_held) & (diagonal < 0)
@@ -57,17 +63,20 @@ class Sweep:
         # Factors of one point or one regularisation serve nobody else, and are overwritten later.
         lasts = discretisation.model.is_quadratic and not diagonal.max(initial=0)
         known = shared_factors(discretisation.model) if lasts else self._private
-        systems = [
+        return [
             LocalSystems(blocks, known, ahead.of(batch), *vectors)
             for (batch, blocks), *vectors in zip(matrix, *rows, strict=True)
         ]
+
+    def factor(self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray) -> None:
+        discretisation, systems = self._discretisation, self._systems(matrix, free, diagonal)
         spares = self._spares({factor for each in systems for factor in each.known.values()})
-        self._factors, self._solvers = [], list[Callable[..., None]]()
+        self._factors, self._solvers, self._has_factors = [], list[Callable[..., None]](), False
         factors = discretisation.map(partial(LocalSystems.factors, spares=spares), systems)
         if discretisation.partition.any([not each for each in factors]):
             raise Singular
         self._factors, self._jumps, self._free = factors, jumps(matrix), free[self._rows]
-        has_moves = discretisation.has_moves
+        self._has_factors, has_moves = True, discretisation.has_moves
         self._moves = moves(matrix, discretisation.with_ghost(free)) if has_moves else []
         self._solvers = [factor.apply for each in factors for factor in each]
 
@@ -78,14 +87,22 @@ class Sweep:
                 spares.setdefault(factor.matrix.pattern, []).append(factor)
         return spares
 
-    def solve_diagonal(self, batch: Batch, rhs: np.ndarray) -> np.ndarray:
-        """Each of a batch's intervals on its own. The fixed unknowns' rows must be zero."""
-        factors = iter(self._factors[self._discretisation.batches.index(batch)])
-        solution = np.empty_like(rhs)
-        for source, target in zip(rhs[:, pivot_rows(batch.slab)], solution, strict=True):
-            for positions in batch.slab.positions:
-                target[positions] = next(factors).solve(source[positions])
-        return solution
+    def single_intervals(
+        self, matrix: KKTMatrix, free: np.ndarray, diagonal: np.ndarray
+    ) -> SingleIntervals:
+        """By the factors that it has. Without any, it makes one batch's at a time: in 3D, all of
+        them would take several times the memory of the solve."""
+        batches, latest = self._discretisation.batches, list[Factor]()
+        systems = [] if self._has_factors else self._systems(matrix, free, diagonal)
+
+        def solver(batch: Batch) -> Callable[[np.ndarray], np.ndarray] | None:
+            number = batches.index(batch)
+            latest[:] = systems[number].factors({}) if systems else self._factors[number]
+            if systems:
+                systems[number].known.clear()
+            return partial(_solve_diagonal, batch, latest) if latest else None
+
+        return solver
 
     def apply(self, rhs: np.ndarray, cutoff: float = _DECAYED) -> np.ndarray:
         substitution, result = self._substitution, np.empty_like(rhs)
@@ -95,3 +112,12 @@ class Sweep:
                 substitution.run(self._solvers, self._jumps, forwards, cutoff, self._moves)
         result[self._columns] = substitution.solution
         return result
+
+
+def _solve_diagonal(batch: Batch, factors: list[Factor], rhs: np.ndarray) -> np.ndarray:
+    """The fixed unknowns' rows must be zero."""
+    solution, in_turn = np.empty_like(rhs), iter(factors)
+    for source, target in zip(rhs[:, pivot_rows(batch.slab)], solution, strict=True):
+        for positions in batch.slab.positions:
+            target[positions] = next(in_turn).solve(source[positions])
+    return solution
