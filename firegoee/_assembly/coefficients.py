@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -37,28 +37,35 @@ def present(terminal: Any) -> Any:
 class Piecewise:
     """A piecewise polynomial on `mesh`, given by its `values` at each cell's `nodes`.
 
-    `nodes` are barycentric coordinates with respect to `corners`.
+    `nodes` are barycentric coordinates with respect to `corners`. If it is known to be continuous,
+    it also has `rows`, one for each of the mesh's nodes.
     """
 
     def __init__(
         self, mesh: Mesh, corners: np.ndarray, degree: int, nodes: np.ndarray, values: np.ndarray
     ) -> None:
         self.mesh, self.degree, self.nodes, self.values = mesh, degree, nodes, values
-        self._origins = corners[:, 0]
-        self._gradients = (
-            mesh.gradients if corners is mesh.corners else simplices.barycentric_gradients(corners)
-        )
+        self._corners = corners
+        self.rows: np.ndarray | None = None
         self._powers = np.array(
             list(combinations_with_replacement(range(mesh.dimension + 1), degree)), dtype=int
         )
         self._to_basis = np.linalg.inv(self._monomials(nodes))
+
+    @cached_property
+    def _gradients(self) -> np.ndarray:
+        if self._corners is self.mesh.corners:
+            return self.mesh.gradients
+        return simplices.barycentric_gradients(self._corners)
 
     @classmethod
     def from_rows(cls, mesh: Mesh, rows: np.ndarray) -> "Piecewise":
         """From a row per node."""
         nodes = mesh.nodes_for(rows)
         local = coordinates(mesh.dimension + 1, nodes.degree)
-        return cls(mesh, mesh.corners, nodes.degree, local, rows[nodes.cells])
+        whole = cls(mesh, mesh.corners, nodes.degree, local, rows[nodes.cells])
+        whole.rows = rows
+        return whole
 
     @classmethod
     def from_function(cls, function: firedrake.Function, read: Reader = present) -> "Piecewise":
@@ -78,6 +85,7 @@ class Piecewise:
             parts.append(cls(twin.mesh, twin.corners, degree, nodes, values))
         whole = max(parts, key=lambda part: part.degree)
         whole.values = np.concatenate([part.at_nodes(whole.nodes) for part in parts], axis=2)
+        whole.rows = twin.rows(function, read)
         return whole
 
     def at_nodes(self, nodes: np.ndarray) -> np.ndarray:
@@ -90,7 +98,7 @@ class Piecewise:
         """With zeros for the components that are not `given`."""
         whole = copy(self)
         whole.values = np.zeros((*self.values.shape[:2], len(given)))
-        whole.values[..., given] = self.values
+        whole.values[..., given], whole.rows = self.values, None
         return whole
 
     def canonical_values(self) -> np.ndarray:
@@ -102,7 +110,7 @@ class Piecewise:
 
     def shapes(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The values at `points[i]` of the basis functions of cell `cells[i]`."""
-        inside = simplices.barycentric(self._origins[cells], self._gradients[cells], points)
+        inside = simplices.barycentric(self._corners[cells, 0], self._gradients[cells], points)
         return self._monomials(inside) @ self._to_basis
 
     def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from firegoee._assembly import masses
 from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.constraints import at_nodes, nodal_shares
 from firegoee._assembly.forms import CompiledForm, FrozenForm
-from firegoee._assembly.kernels import Kernel, Patch
+from firegoee._assembly.kernels import Patch
 from firegoee._assembly.layout import Group, Layout
 from firegoee._assembly.nodal import NodalExpression, first_time
 from firegoee._assembly.space import SpacePatch
@@ -29,6 +29,7 @@ from firegoee._errors import InputError
 from firegoee._factor import Compressed, Factor, factorised
 from firegoee._grid.nodes import coordinates
 from firegoee._problem.dirichlet import Condition
+from firegoee._problem.meshes import Markers
 from firegoee._problem.symbols import Symbols
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class BoundaryEquation(FrozenForm):
     def _with(self, compiled: CompiledForm) -> "BoundaryEquation":
         return BoundaryEquation(compiled, self.data, self._number)
 
-    def _patch(self, space: Any, kernel: Kernel) -> SpacePatch:
+    def patch(self, space: Any, kind: str, markers: Markers) -> SpacePatch:
         return space.boundary_patches[self._number]
 
     def _with_flux(self, space: Any, t: np.ndarray, *vectors: np.ndarray) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from firegoee._assembly.coefficients import Coefficients
 from firegoee._assembly.kernels import Kernel, Values, compile_form
 from firegoee._assembly.space import Numbering, Space, SpacePatch
 from firegoee._problem.facets import along_the_boundary
+from firegoee._problem.meshes import Markers
 from firegoee._problem.polynomials import degree_in
 from firegoee._problem.series import is_temporal
 from firegoee._problem.symbols import Symbols, Variables
@@ -134,8 +135,8 @@ class FrozenForm:
     def _with(self, compiled: CompiledForm) -> "FrozenForm":
         return FrozenForm(compiled, self.data)
 
-    def _patch(self, space: Space, kernel: Kernel) -> SpacePatch:
-        return space.patch(kernel.kind, kernel.markers)
+    def patch(self, space: Space, kind: str, markers: Markers) -> SpacePatch:
+        return space.patch(kind, markers)
 
     def inputs(
         self, kernels: list[Kernel], space: Space, t: np.ndarray, *vectors: np.ndarray
@@ -144,9 +145,9 @@ class FrozenForm:
         # The extra entry is the value of what has no unknown.
         padded = [np.concatenate([each, np.zeros((len(each), 1))], axis=1) for each in vectors]
         return [
-            (kernel, patch, partial(self._input, patch, t, padded))
+            (kernel, patch, partial(self.local_values, patch, t, padded))
             for kernel in kernels
-            if len((patch := self._patch(space, kernel)).cells)
+            if len((patch := self.patch(space, kernel.kind, kernel.markers)).cells)
         ]
 
     def _run(
@@ -158,9 +159,10 @@ class FrozenForm:
             for kernel, patch, values in self.inputs(kernels, space, t, *vectors)
         ]
 
-    def _input(
+    def local_values(
         self, patch: SpacePatch, t: np.ndarray, vectors: list[np.ndarray], terminal: Any
     ) -> np.ndarray:
+        """What a kernel needs of `terminal`."""
         if place := self.compiled.places.get(id(terminal)):
             return vectors[place[0]].take(patch.fields[place[1]], axis=1)
         return self.data.on(patch, terminal, t)
@@ -191,7 +193,9 @@ class FrozenForm:
                 SpacePatch(space, kernel.kind, (cells[:, ::order], facets[:, ::order]))
                 for order in (1, -1)
             )
-            a, b = (kernel(patch, partial(self._input, patch, t, vectors)) for patch in patches)
+            a, b = (
+                kernel(patch, partial(self.local_values, patch, t, vectors)) for patch in patches
+            )
             # Cells see a facet's quadrature points alike, since both order its vertices alike.
             if (abs(a - b) > 1e-8 * np.abs(a).max(initial=0)).any():
                 return False
@@ -228,7 +232,7 @@ class FrozenForm:
         if space in self._constant_hessians:
             return self._constant_hessians[space]
         compiled = self.compiled
-        patches = (self._patch(space, kernel) for kernel in compiled.hessian)
+        patches = (self.patch(space, kernel.kind, kernel.markers) for kernel in compiled.hessian)
         size = sum(patch.positions.size * patch.positions.shape[1] for patch in patches)
         _checks.within_limit(size, _checks.MAX_INDEX, "The size of an interval's element matrices")
         point = np.zeros((1, space.size)) if compiled.has_constant_hessian else y

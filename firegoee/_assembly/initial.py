@@ -47,6 +47,14 @@ class InitialState:
             self._last = layout, [_summed(parts, each) for each in (layout, layout.enriched)]
         return self._last[1]
 
+    def vector(self, layout: Layout) -> np.ndarray | None:
+        """Its unknowns, if it is known to be one of the layout's functions."""
+        field = self.state
+        if not isinstance(field, Piecewise) or field.rows is None or field.mesh is not layout.mesh:
+            return None
+        is_held = all(group.degree >= field.degree for group in layout.groups)
+        return layout.interpolated(field.rows, field.mesh) if is_held else None
+
     def load(self, layout: Layout) -> np.ndarray:
         """The right-hand side of the state's projection."""
         return _summed(self._moments(self._plain, layout.mesh), layout)

@@ -142,6 +142,10 @@ class Model:
         degrees, extras = self.problem.symbols.degrees, len(self.floating)
         return self._layouts.get(mesh.fingerprint, lambda: Layout.of(mesh, degrees, extras))
 
+    def cells(self, mesh: Mesh) -> int:
+        """On how many its forms are evaluated."""
+        return len(mesh.cells)
+
     def space(self, mesh: Mesh) -> ModelSpace:
         return self._spaces.get(mesh.fingerprint, lambda: ModelSpace(self, mesh))
 

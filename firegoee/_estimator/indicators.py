@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firegoee._grid.partition import ByInterval
+from firegoee._grid.parts import Parts
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._lagrangian.discretisation import Discretisation
 
@@ -27,10 +28,12 @@ class Indicators(NamedTuple):
         """From each batch's `cells`. What is left out is zero."""
         meshes = [b.space.mesh for b in discretisation.batches]
         nothing = 0.0 * discretisation.indices
+        space = nothing.copy()
         if cells is None:
             cells = [np.zeros((b.copies, len(b.space.mesh.cells))) for b in discretisation.batches]
-        pairs = list(zip(meshes, cells, strict=True))
-        space = discretisation.per_interval(mesh.parts.sum(rows) for mesh, rows in pairs)
+        else:
+            space = discretisation.per_interval(map(Parts.sum, (m.parts for m in meshes), cells))
+        pairs = zip(meshes, cells, strict=True)
         pieces = (row[span] for mesh, rows in pairs for row in rows for span in mesh.parts.spans)
         by_interval = ByInterval(zip(discretisation.grid.local_intervals, pieces, strict=True))
         return cls(nothing if time is None else time, space, by_interval)

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import firedrake
@@ -114,6 +115,16 @@ class Link:
             data[:] = values[rows, column : column + space.block_size].reshape(data.shape)
             column += space.block_size
         return function
+
+    def rows(self, function: Any, read: Callable[[Any], np.ndarray]) -> np.ndarray | None:
+        """The inverse of `function`, on one rank and for Lagrange parts of one degree."""
+        parts = function.subfunctions
+        kinds = {(e.family(), e.degree()) for e in (part.ufl_element() for part in parts)}
+        if self.source.comm.size > 1 or kinds not in ({("Lagrange", 1)}, {("Lagrange", 2)}):
+            return None
+        numbers = self._nodes_of(parts[0].function_space())
+        values = np.hstack([read(part).reshape(len(numbers), -1) for part in parts])
+        return values[simplices.inverse_permutation(numbers)]
 
     def _nodes_of(self, space: Any) -> np.ndarray:
         """The twin's number for each node of a Lagrange space that this rank's cells have."""

@@ -76,8 +76,9 @@ class Batch:
         """From each interval's rows on a mesh of its own, to rows for each copy's nodes."""
         mesh = self.space.mesh
         moved = np.concatenate(interpolate_each(values, sources, self.meshes, degree))
-        rows = np.empty((self.copies, mesh.nodes(degree).count, moved.shape[1]))
-        rows[:, mesh.node_parts(mesh.nodes(degree)).order] = moved.reshape(rows.shape)
+        rows = moved.reshape(self.copies, -1, moved.shape[1])
+        if mesh.parts.count > 1:
+            rows[:, mesh.node_parts(mesh.nodes(degree)).order] = rows.copy()
         return rows
 
     def controls(self, values: Sequence[np.ndarray], sources: Sequence[Mesh]) -> np.ndarray:
@@ -172,8 +173,8 @@ def runs_of(model: Model, meshes: Mapping[int, Mesh], intervals: range) -> Itera
     for mesh, group in groupby(intervals, meshes.__getitem__):
         first, *others = group
         count = 1 + len(others)
-        size = count * len(mesh.cells)
-        is_alone = size - len(mesh.cells) > _WORTH_A_BATCH or size > most
+        size = count * model.cells(mesh)
+        is_alone = size - model.cells(mesh) > _WORTH_A_BATCH or size > most
         if cells and (is_alone or cells + size > most):
             yield range(start, first)
             start, cells = first, 0
@@ -188,7 +189,7 @@ def runs_of(model: Model, meshes: Mapping[int, Mesh], intervals: range) -> Itera
 
 def in_batches(copies: range, space: ModelSpace) -> list[range]:
     """As few runs as a batch's size allows, of about equal lengths."""
-    longest = max(most_cells(space.model.problem.symbols) // len(space.mesh.cells), 1)
+    longest = max(most_cells(space.model.problem.symbols) // space.model.cells(space.mesh), 1)
     count = -(-len(copies) // longest)
     ends = [0, *(len(copies) * (i + 1) // count for i in range(count))]
     return [copies[start:stop] for start, stop in pairwise(ends)]

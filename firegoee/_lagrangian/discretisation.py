@@ -88,14 +88,12 @@ class Discretisation:
         model, batches, inflow = self.model, self.batches, None
         if 0 in self.grid.local_intervals:
             inflow = Inflow(0, self.initial.tested(model.layout(self.grid.meshes[0]))[0])
-        everywhere, last = self.indices >= 0, self.indices == self.indices[-1]
-        costs: list[Term] = [Integral(model.cost, everywhere, ~everywhere)]
-        costs += [Integral(form, ~everywhere, last) for form in model.terminal]
+        costs = cost_integrals(model, len(self.indices))
         if model.rate_costs.any():
             costs.append(moves.rate_cost(model, batches, self.moves))
         if len(soft := np.flatnonzero(np.isfinite(model.penalties))):
             costs.append(PathConstraints(soft.tolist()))
-        terms = [*costs, *state_equation(model, len(everywhere), inflow)]
+        terms = [*costs, *state_equation(model, len(self.indices), inflow)]
         if len(hard := np.flatnonzero(np.isinf(model.penalties))):
             terms.append(PathConstraints(hard.tolist(), self.moved))
         if self.multipliers.rated or self.multipliers.of_holds:
@@ -265,6 +263,13 @@ class Discretisation:
         form = self.model.goal_term(goal) if isinstance(goal, Goal) else self.model.cost
         running, instant = (first <= index) & (index < last), (index + 1 == last) & (first == last)
         return Functional(self.batches, [Integral(form, running, instant)])
+
+
+def cost_integrals(model: Model, intervals: int) -> list[Term]:
+    """The running and the terminal cost, on a grid with so many intervals."""
+    everywhere, last = np.ones(intervals, dtype=bool), np.arange(intervals) == intervals - 1
+    terminal = (Integral(form, ~everywhere, last) for form in model.terminal)
+    return [Integral(model.cost, everywhere, ~everywhere), *terminal]
 
 
 def _check_instants(model: Model, grid: SpaceTime) -> None:

@@ -51,7 +51,7 @@ class Integral(Term):
     def __init__(
         self, form: FrozenForm, running: np.ndarray, instant: np.ndarray, is_objective: bool = True
     ) -> None:
-        self.form, self.running, self._instant = form, running, instant
+        self.form, self.running, self.instant = form, running, instant
         self._is_objective = is_objective
         self._samples: dict[Batch, list[Sample]] = {}
 
@@ -62,7 +62,7 @@ class Integral(Term):
         if batch not in self._samples:
             lengths = batch.k * batch.select(self.running)
             weights = [lengths * weight for weight in batch.scheme.weights]
-            weights[0] = weights[0] + batch.select(self._instant)
+            weights[0] = weights[0] + batch.select(self.instant)
             samples = (Sample(weight, self.form, stage) for stage, weight in enumerate(weights))
             self._samples[batch] = [sample for sample in samples if sample.weight.any()]
         return self._samples[batch]

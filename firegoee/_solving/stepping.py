@@ -53,7 +53,7 @@ class Stepper:
             form.compiled.has_constant_hessian for form in model.equations
         )
         cells = most_cells(model.problem.symbols) if self._is_constant else _RUN_CELLS
-        self._longest = max(cells // len(mesh.cells), 1)
+        self._longest = max(cells // model.cells(mesh), 1)
         self._checked: KKTBlocks | None = None  # keeps constant factors alive
 
     def _run(self, times: np.ndarray, inflow: np.ndarray | None) -> tuple[Batch, Functional]:
