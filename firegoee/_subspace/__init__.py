@@ -1,0 +1,1 @@
+"""A model on a reduced basis: the same forms and terms, on a subspace of a mesh's functions."""
