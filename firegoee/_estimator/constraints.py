@@ -43,27 +43,25 @@ class ByConstraint(NamedTuple):
 
 
 class Overshoots(NamedTuple):
-    """A batch's signed errors."""
+    """A batch's signed errors in time."""
 
     time: np.ndarray
-    cells: np.ndarray
     by_constraint: np.ndarray  # the fields of `ByConstraint`
 
 
 def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> Overshoots:
     view, batch, count = densities.view, densities.view.batch, len(densities.view.touch_points)
-    time, cells = _rule_term(densities), np.zeros((batch.copies, len(view.space.mesh.cells)))
-    table = np.zeros((4, count, *batch.t.shape))
+    time, table = _rule_term(densities), np.zeros((4, count, *batch.t.shape))
     for i, touching in enumerate(view.touch_points):
         constraint = touching.constraint
         parts = touching.constraint.parts
         row = ByConstraint(*table[:, i])
         if not constraint.definition.uses_state:
             continue
-        at_end = constraint.excess(batch.t, view.slab.stage(view.y, 0))
-        if view.moved:
-            at_end += view.moved.at_ends[batch][touching.number]
-        weights = parts.spread(batch.k) * constraint.all_weights
+        at_end, weights = (
+            _at_end(view, touching.number),
+            parts.spread(batch.k) * constraint.all_weights,
+        )
         sensitivities = weights * touching.sensitivities
         row.distance[:], row.sensitivity[:] = parts.max(np.abs(at_end)), parts.sum(sensitivities)
         noise = _AT_LIMIT * np.abs(constraint.limits(batch.t)).max(axis=1)
@@ -82,12 +80,25 @@ def overshoots(densities: Densities, jumps: np.ndarray, is_held: np.ndarray) -> 
             ).clip(0)
             if not is_held.all() and (touching.multipliers.any() or sensitivities.any()):
                 time += ~is_held * _arc_term(view, touching, jumps, path)
-        if constraint.definition.degree:
-            passed = _passed(constraint, at_end)
-            at_nodes = (weights * touching.at_nodes[1]).reshape(*passed.shape[:2], -1)
+    return Overshoots(time, table)
+
+
+def between_nodes(view: View) -> np.ndarray:
+    """Each cell's signed error."""
+    cells = np.zeros((view.batch.copies, len(view.space.mesh.cells)))
+    for number, constraint, _, _, (_, sensitivities) in view.touch_points:
+        if constraint.definition.uses_state and constraint.definition.degree:
+            passed = _passed(constraint, _at_end(view, number))
+            weights = constraint.parts.spread(view.batch.k) * constraint.all_weights
+            at_nodes = (weights * sensitivities).reshape(*passed.shape[:2], -1)
             shares = _shared(constraint, passed, at_nodes)
             cells += accumulate(constraint.cells, shares.sum(axis=1), cells.shape[1])
-    return Overshoots(time, cells, table)
+    return cells
+
+
+def _at_end(view: View, number: int) -> np.ndarray:
+    excess = view.space.constraints[number].excess(view.batch.t, view.slab.stage(view.y, 0))
+    return excess + view.moved.at_ends[view.batch][number] if view.moved else excess
 
 
 def _rule_term(densities: Densities) -> np.ndarray:

@@ -24,10 +24,10 @@ class Estimate(Face[Indicators]):
     ----------
     value : float
         The goal on this grid. The exact one is about `value + error`.
-    time_error, space_error, error : float
-        The parts that the time steps and the meshes cause, and their sum.
+    time_error, space_error, reduction_error, error : float
+        The parts that the time steps, the meshes and a reduced basis cause, and their sum.
     time_indicators, space_indicators : array
-        Those parts, for each interval.
+        The first two, for each interval.
     secondary
         The solution of L''χ = -I'. Its `states`, `controls` and `adjoints` are v, q and z.
     goal, grid
@@ -46,10 +46,11 @@ class Estimate(Face[Indicators]):
         self.time_indicators, self.space_indicators, _ = secondary.indicators
         self.time_error = float(self.time_indicators.sum())
         self.space_error = float(self.space_indicators.sum())
+        self.reduction_error = float(secondary.reduction_errors().sum())
 
     @property
     def error(self) -> float:
-        return self.time_error + self.space_error
+        return self.time_error + self.space_error + self.reduction_error
 
     @cached_property
     def cell_indicators(self) -> Sequence[firedrake.Function]:
@@ -62,9 +63,10 @@ class Estimate(Face[Indicators]):
         )
 
     def __repr__(self) -> str:
+        of_basis = f", reduction error {self.reduction_error:+.2e}" * bool(self.reduction_error)
         return (
             f"<Estimate of {self.goal} = {self.value:.8g}: time error {self.time_error:+.2e}, "
-            f"space error {self.space_error:+.2e}>"
+            f"space error {self.space_error:+.2e}{of_basis}>"
         )
 
 

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import Grad
 
 from firegoee._errors import InputError, SolverError
-from firegoee._estimator import space
+from firegoee._estimator import reduction, space
 from firegoee._estimator.constraints import ByConstraint
 from firegoee._estimator.control import ControlErrors, GivenControl
 from firegoee._estimator.indicators import Indicators
@@ -22,13 +22,18 @@ from firegoee._faces import core
 from firegoee._lagrangian.functional import Functional
 from firegoee._lagrangian.tape import TapedFunctional
 from firegoee._problem.goals import Quantity
+from firegoee._solving.correction import Correction
 from firegoee._solving.diagnosis import costless_controls
+from firegoee._solving.lagged import LaggedFactors
 from firegoee._solving.solution import Optimum, Point, Solution
+from firegoee._subspace.model import ReducedModel
 
 # Primal and dual, in the adaptive loop. Along what nearly redundant constraints or a linear cost
 # leave open, the active set would change long before the linearisation came true.
 _REGULARISATION = 1e-8, 1e-6
 _TOLERANCE = 100, 1e-4  # of the secondary system: times the solution's, and at most
+_NOISE = 1e-9  # what the solver leaves of the product of the solution's and χ's sizes
+_OF_VALUE = 1e-6  # the most that is noise, of a goal that is not zero: those sizes can be vast
 
 
 class DualWeightedResiduals:
@@ -48,9 +53,17 @@ class DualWeightedResiduals:
         discretisation, nlp = optimum.discretisation, optimum.nlp
         functionals = (discretisation.lagrangian, goal)
         vectors = (optimum.y, weights.y, controls.free)
+        view = partial(View, numbers=numbers, is_held=controls.values == 1)
+        blocks = nlp.lagrangian.matrix.blocks
         self.views = views = [
-            View(*pair, functionals, vectors, numbers, discretisation.moved, controls.values == 1)
-            for pair in nlp.lagrangian.matrix
+            view(
+                batch,
+                partial(blocks.__getitem__, i),
+                functionals,
+                vectors,
+                moved=discretisation.moved,
+            )
+            for i, batch in enumerate(discretisation.batches)
         ]
         self.vectors = discretisation.with_ghost(optimum.y), discretisation.with_ghost(weights.y)
 
@@ -60,17 +73,13 @@ class DualWeightedResiduals:
         in_time = discretisation.per_interval(each.error for each in self.time)
         in_time += self.by_constraint.after_touching()[0] * (controls.values == 1)
 
-        contents = discretisation.map(space.contents, views)
-        inflows = discretisation.handed_on(
-            list(map(space.outflow, views, contents)),
-            lambda layout: np.outer([1, 0], discretisation.initial.tested(layout)[1]),
-        )
-        self.residuals = discretisation.map(
-            partial(space.residuals, vectors=self.vectors), views, contents, inflows
-        )
-        moves = discretisation.moves.is_held | (discretisation.moves.lengths > 0)
-        cell_indicators = partial(space.cell_indicators, moves=moves | np.append(moves[1:], False))
-        self.cells = discretisation.map(cell_indicators, views, self.residuals, self.time)
+        if isinstance(discretisation.model, ReducedModel):
+            shares = weights.y / nlp.variables.unit
+            self.cells = reduction.space_errors(discretisation, view, goal, vectors, shares)
+        else:
+            self.residuals, self.cells = space.space_errors(
+                discretisation, views, self.vectors, [each.on_control for each in self.time]
+            )
         self.indicators = Indicators.of(discretisation, in_time, self.cells)
         check_finite(self.indicators)
 
@@ -97,9 +106,33 @@ class Secondary:
         if self.discretisation.moved:  # iterated Tikhonov: it squares the regularisation's bias
             self.chi += self.solve(-self._gradient - self.nlp.hessian(self.chi))
         self.point = Point(self.discretisation, self.chi)
+
+    @cached_property
+    def dwr(self) -> DualWeightedResiduals:
         numbers = range(len(self.discretisation.model.constraints))
-        self.dwr = self._weighted(self.point, functional, numbers)
-        self.indicators = self._with_backoff(self.dwr.indicators)
+        return self._weighted(self.point, self.taped_goal.functional, numbers)
+
+    @cached_property
+    def indicators(self) -> Indicators:
+        return self._with_backoff(self.dwr.indicators)
+
+    @cached_property
+    def noise(self) -> float:
+        """Errors of the goal below this are the solver's."""
+        size, weight = map(self.nlp.variables.size, (self.y, self.chi))
+        noise, value = _NOISE * size * weight, abs(self.taped_goal.value)
+        # The multiplier of a constraint that cannot be met is a penalty, whose size tells nothing.
+        is_zero = noise >= value and not self.optimum.violations
+        return noise if is_zero else min(noise, _OF_VALUE * value)
+
+    def reduction_errors(self) -> np.ndarray:
+        """By interval. It uses the solution's correction, if that reaches the goal's end."""
+        if not isinstance(self.discretisation.model, ReducedModel):
+            return np.zeros(1)
+        correction = self.optimum.correction
+        if not correction or correction.count < self.ends[1]:
+            correction = Correction(self.discretisation, self.y, self.ends[1], LaggedFactors())
+        return reduction.goal_errors(correction, self.taped_goal.functional, self.chi)
 
     def _regularisation(self) -> np.ndarray:
         """A derivative's rows are scaled for the shortest waves, so it would swamp the others."""

@@ -8,6 +8,8 @@ coefficients. A function's residual is summed over the cells around it, so it in
 jumps without any integration by parts.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -15,17 +17,18 @@ from firegoee._assembly import masses
 from firegoee._assembly.modelspace import ModelSpace
 from firegoee._caching import per_owner
 from firegoee._estimator.consistency import cell_size_effect, collocation_effect
+from firegoee._estimator.constraints import between_nodes
 from firegoee._estimator.recovery import recoveries
-from firegoee._estimator.time import TimeError
 from firegoee._estimator.views import View
 from firegoee._factor import Factor, Restricted
 from firegoee._grid import nodes
 from firegoee._grid.overlap import interpolate
+from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._lagrangian.time_derivative import adjoint_ahead, by_stage, weights
 from firegoee._sparse import apply, times
 
 
-def contents(view: View) -> np.ndarray:
+def _contents(view: View) -> np.ndarray:
     """The content and its derivative along χ, by stage and copy."""
     states = view.slab.states(view.y)
     changes = view.slab.states(view.chi)
@@ -36,8 +39,8 @@ def contents(view: View) -> np.ndarray:
     return np.stack([(storage.gradient(x)[1], storage.hessian(x)[1].dot(v)) for x, v in pairs], 1)
 
 
-def outflow(view: View, stored: np.ndarray) -> np.ndarray | None:
-    """The last interval's `contents`, tested with the next one's enriched functions."""
+def _outflow(view: View, stored: np.ndarray) -> np.ndarray | None:
+    """The last interval's contents, tested with the next one's enriched functions."""
     for transition in view.batch.transitions:
         if transition.following[0, 0] == view.batch.intervals.stop:
             junction = transition.junction
@@ -46,7 +49,7 @@ def outflow(view: View, stored: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def residuals(
+def _residuals(
     view: View, stored: np.ndarray, inflow: np.ndarray, vectors: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     """(ρ^λ, ρ^u, ρ^x) and (ρ^z, ρ^q, ρ^v) on the enriched functions, by stage and copy.
@@ -116,19 +119,38 @@ def storage_points(
     return list(zip(*points, strict=True))
 
 
-def cell_indicators(
-    view: View, residuals: np.ndarray, time: TimeError, moves: np.ndarray
+def space_errors(
+    discretisation: Discretisation,
+    views: list[View],
+    vectors: tuple[np.ndarray, np.ndarray],
+    on_control: list[np.ndarray],
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For the views of the first batches: the residuals, and each cell's signed error.
+
+    `vectors` are the solution and χ, and `on_control` has what a field control's moves balance.
+    """
+    stored = discretisation.map(_contents, views)
+    inflows = discretisation.handed_on(
+        list(map(_outflow, views, stored)),
+        lambda layout: np.outer([1, 0], discretisation.initial.tested(layout)[1]),
+    )
+    rows = discretisation.map(partial(_residuals, vectors=vectors), views, stored, inflows)
+    moves = discretisation.moves.is_held | (discretisation.moves.lengths > 0)
+    in_cells = partial(_cell_indicators, moves=moves | np.append(moves[1:], False))
+    return rows, discretisation.map(in_cells, views, rows, on_control)
+
+
+def _cell_indicators(
+    view: View, residuals: np.ndarray, on_control: np.ndarray, moves: np.ndarray
 ) -> np.ndarray:
-    """Each cell's signed part of the space error. `moves` marks intervals with holds or rates."""
+    """`moves` marks intervals with holds or rates."""
     space, defects, moves = view.space, _interpolation_errors(view)[::-1], moves[view.batch.indices]
     terms = np.einsum("rscn,rscn->cn", residuals, defects) / 2
     if moves.any() and space.control.enriched.size:
-        products = (_of_moves(space, time.on_control) * defects[:, 0, :, space.enriched.u]).sum(
-            axis=0
-        )
+        products = (_of_moves(space, on_control) * defects[:, 0, :, space.enriched.u]).sum(axis=0)
         terms[:, space.enriched.u] += space.control.enriched.parts.spread(moves) * products / 2
     consistency = cell_size_effect(view) + collocation_effect(view)
-    return per_cell(space, terms) + consistency + time.overshoots.cells
+    return per_cell(space, terms) + consistency + between_nodes(view)
 
 
 @per_owner

@@ -5,7 +5,7 @@ just touches a limit, the multiplier sits at a point instead, and the error is i
 between the points.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ class View:
     def __init__(
         self,
         batch: Batch,
-        blocks: KKTBlocks,
+        blocks: Callable[[], KKTBlocks],
         functionals: tuple[Functional, Functional],
         vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
         numbers: Collection[int],
@@ -114,7 +114,7 @@ class View:
         is_held: np.ndarray,
     ) -> None:
         self.moved = moved
-        self.batch, self.blocks, self.slab, self.space = batch, blocks, batch.slab, batch.space
+        self.batch, self._blocks, self.slab, self.space = batch, blocks, batch.slab, batch.space
         self.y, self.chi, self.free = y, chi, free = tuple(map(batch.rows, vectors))
         self.lagrangian, self.goal = (_forms(batch, functional) for functional in functionals)
         self.touch_points: list[TouchPoints] = []
@@ -143,6 +143,10 @@ class View:
                     forms.running[form] = forms.spread[form] = constraint.parts.any(in_time)
                 if (in_space := multipliers * (is_dense | is_whole)).any():
                     forms.samples.append(Sample(batch.k, ConstraintForm(constraint, in_space), 0))
+
+    @property
+    def blocks(self) -> KKTBlocks:
+        return self._blocks()
 
     def excess(self, number: int, fraction: float, y: np.ndarray) -> np.ndarray:
         """A constraint's left-hand sides within the intervals, against the limits of this solve."""

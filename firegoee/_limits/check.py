@@ -77,6 +77,12 @@ def checked_constraints(
     ]
 
 
+def range_and_tolerance(seen: np.ndarray, spread: float) -> tuple[float, float]:
+    """Of a quantity that has had these values: its range, and the default tolerance."""
+    size = max(np.ptp(seen), _OF_STATE * spread)
+    return size, max(_OF_RANGE * size, _NOISE * np.abs(seen).max(), np.finfo(float).tiny ** 0.5)
+
+
 class Passing(NamedTuple):
     """How far the bound passes the plan's limit, by interval of the window and by inequality."""
 
@@ -189,8 +195,7 @@ class LimitCheck:
             seen = np.append(seen, self.reference.starting_values(constraint))
         seen = seen[np.isfinite(seen)]
         self.extremes[number] = seen.min(), seen.max()
-        size = max(np.ptp(seen), _OF_STATE * self.reference.spread(constraint))
-        default = max(_OF_RANGE * size, _NOISE * np.abs(seen).max(), np.finfo(float).tiny ** 0.5)
+        size, default = range_and_tolerance(seen, self.reference.spread(constraint))
         self.tolerances[number] = tolerance = self._model.tolerances[number] or default
         self.interior[number] = _INTERIOR * min(tolerance, default)
         limits = constraint.limits(self._discretisation.grid.times[1:][self.intervals, None])

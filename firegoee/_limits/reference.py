@@ -23,6 +23,7 @@ from firegoee._lagrangian.backoff import jumps, starting_excess
 from firegoee._lagrangian.batch import Batch, in_batches
 from firegoee._solving.solution import Optimum
 from firegoee._solving.stepping import Stepper
+from firegoee._subspace.model import unreduced
 
 _LEAST_STEPS = 8  # in all, since a plan may have a single interval there
 _AT_START = 1e-7  # of a step: past a jump of the data
@@ -50,12 +51,13 @@ class Reference:
 
     def __init__(self, optimum: Optimum, count: int) -> None:
         self._discretisation = discretisation = optimum.discretisation
-        self._times, model = optimum.grid.times, discretisation.model
+        self._times, model = optimum.grid.times, unreduced(discretisation.model)
+        self._start = unreduced(discretisation.initial)
         fields = list(optimum.fields.on(range(count)).values())
         mesh = _finer(list(dict.fromkeys(each.mesh for each in fields)))
         self._stepper, self.space = Stepper(model, mesh, scheme_of(1)), model.space(mesh)
         self._planned = _on(self.space, fields)
-        self._initial = self.space.layout.vector(discretisation.initial.at_nodes(self.space.layout))
+        self._initial = self.space.layout.vector(self._start.at_nodes(self.space.layout))
         self.starting_excess = starting_excess(self.space, self._initial, self._times)
 
     def courses(self, numbers: Sequence[int]) -> list[Course]:
@@ -72,7 +74,7 @@ class Reference:
             times,
             self._initial,
             self._planned[intervals, space.u],
-            self._discretisation.initial.tested(space.layout)[0],
+            self._start.tested(space.layout)[0],
             states[intervals] + fractions[:, None] * np.diff(states, axis=0)[intervals],
         )
         constraints = [space.constraints[number] for number in numbers]
@@ -111,13 +113,16 @@ class Reference:
         return constraint.quantity(t, y)
 
     def spread(self, constraint: DiscreteConstraint) -> float:
-        """Of a quantity, between the uniform states that have each component's extremes."""
-        space, y = self.space, self._planned[[-1, -1]]
-        rows = space.layout.rows(self._planned[:, space.x])
-        extremes = np.array([rows.min(axis=(0, 1)), rows.max(axis=(0, 1))])
-        y[:, space.x] = space.layout.vector(extremes[:, None].repeat(rows.shape[1], axis=1))
-        values = constraint.quantity(self._times[[1, 1], None], y)
-        return float(np.nan_to_num(np.ptp(values, axis=0), posinf=0).max())
+        return spread(self.space, constraint, self._times[1], self._planned)
+
+
+def spread(space: ModelSpace, constraint: DiscreteConstraint, t: float, plan: np.ndarray) -> float:
+    """Of a quantity, between the uniform states that have each component's extremes in the plan."""
+    y, rows = plan[[-1, -1]], space.layout.rows(plan[:, space.x])
+    extremes = np.array([rows.min(axis=(0, 1)), rows.max(axis=(0, 1))])
+    y[:, space.x] = space.layout.vector(extremes[:, None].repeat(rows.shape[1], axis=1))
+    values = constraint.quantity(np.full((2, 1), t), y)
+    return float(np.nan_to_num(np.ptp(values, axis=0), posinf=0).max())
 
 
 def _finer(meshes: list[Mesh]) -> Mesh:

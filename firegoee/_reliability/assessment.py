@@ -22,8 +22,6 @@ _CHECKS: list[Check] = [
     active_set.overshoots,
     active_set.complementarity,
 ]
-_OF_VALUE = 1e-6  # the most that is noise, of a goal that is not zero: those sizes can be vast
-_NOISE = 1e-9  # what the solver leaves of the product of the solution's and χ's sizes
 
 
 class Assessment(NamedTuple):
@@ -51,18 +49,16 @@ def assess(
     totals: dict[str, float] = {}
     for cause, risk in risks:
         totals[cause] = totals.get(cause, 0.0) + risk.size(*directions)
-    size, weight = map(secondary.nlp.variables.size, (secondary.y, secondary.chi))
-    noise, value = _NOISE * size * weight, abs(estimate.value)
-    # The multiplier of a constraint that cannot be met is a penalty, whose size tells nothing.
-    is_zero = noise >= value and not secondary.optimum.violations
     is_exact = samples is None and not active_set.MARGINS & set(totals)
     return Assessment(
         estimate,
-        estimate.value + sum(getattr(each, name).sum() for each in signed for name in directions),
+        estimate.value
+        + estimate.reduction_error
+        + sum(getattr(each, name).sum() for each in signed for name in directions),
         sum(each.size(*directions) for each in (secondary.dwr.indicators, *signed[1:])),
         totals,
         sizes,
-        noise if is_zero else min(noise, _OF_VALUE * value),
+        secondary.noise,
         secondary.backoff_effect,
         is_exact and ("space" not in directions or _has_exact_quadrature(secondary)),
     )

@@ -41,9 +41,8 @@ class Confirmation(NamedTuple):
         return self.factor if self.passes > 1 else _CHANCE
 
     def after(self, latest: Assessment, tolerance: float) -> "Confirmation":
-        record = _Record(
-            latest.estimate.value + latest.of_backoff, latest.extrapolated, latest.error
-        )
+        value = latest.estimate.value + latest.of_backoff + latest.estimate.reduction_error
+        record = _Record(value, latest.extrapolated, latest.error)
         extended, slight = self._replace(earlier=(*self.earlier, record)), _SLIGHT * tolerance
         larger = [i for i, each in enumerate(self.earlier) if each.error > _FALL * latest.error]
         if latest.error <= latest.noise:

@@ -107,6 +107,18 @@ class PointGuess(Guess):
         return self._y.copy()
 
 
+class Restart(TrajectoryGuess):
+    """The same, where a reduced basis may have changed since. Then it loses its multipliers."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._optimum = optimum = core(solution)
+        super().__init__(optimum.grid.times, optimum.grid.interval_dofs, optimum.fields)
+
+    def on(self, discretisation: Discretisation) -> np.ndarray:
+        is_same = discretisation.model is self._optimum.discretisation.model
+        return self._optimum.y.copy() if is_same else super().on(discretisation)
+
+
 class ControlGuess(Guess):
     """A control, with the state that it leads to."""
 

@@ -16,6 +16,7 @@ from firegoee._kkt.direct import Direct
 from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._optimisation.optimiser import Optimiser
 from firegoee._problem.problem import Problem
+from firegoee._solving.correction import Correction
 from firegoee._solving.nlp import OptimalControlNLP
 from firegoee._solving.violations import violations
 
@@ -46,7 +47,12 @@ class Iteration(NamedTuple):
 
 
 class Optimum(Point):
-    """The core of a `Solution`: where the optimiser ended, with the NLP's tape and factors."""
+    """The core of a `Solution`: where the optimiser ended, with the NLP's tape and factors.
+
+    On a reduced basis it gets a `correction`, once it is checked.
+    """
+
+    correction: Correction | None = None
 
     def __init__(
         self, nlp: OptimalControlNLP, optimiser: Optimiser, history: list[Iteration]
