@@ -14,6 +14,7 @@ from firegoee._mpc.integrator import StateTrajectory
 from firegoee._mpc.ranges import Range
 from firegoee._observer.measurement import Measurement, Parameter, Reading
 from firegoee._observer.state import FilterState, FirstState
+from firegoee._reduction.record import Reduction
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,11 @@ class Step(Face[Any]):
         The controller's wall time, and its solves.
     stopped : str
         As in `Adaptation`, or "failed" if the last plan had to go on.
-    value, time_error, space_error : float or None
-        The goal and its estimated errors. None if the step failed or did not converge.
+    value, time_error, space_error, reduction_error : float or None
+        The goal and its estimated errors. None if the step failed or did not converge, and the
+        last also without `reduced=True`.
+    reduction : Reduction or None
+        As in `Adaptation`.
     trusted : bool
         Whether the estimate has passed the reliability checks, and the limits are assured.
     converged : bool
@@ -77,6 +81,8 @@ class Step(Face[Any]):
     state_error: float | None = field(default=None, repr=False)
     limits: dict[str, Limit] = field(default_factory=dict, repr=False, hash=False)
     rejected: tuple[str, ...] = field(default=(), repr=False)
+    reduction_error: float | None = field(default=None, repr=False)
+    reduction: Reduction | None = field(default=None, repr=False, hash=False)
     _core: Fields | None = field(default=None, repr=False, compare=False)
     _estimate: Fields | None = field(default=None, repr=False, compare=False)
 
@@ -121,6 +127,7 @@ def control_names(step: Step) -> list[str]:
 
 def as_dict(step: Step) -> dict[str, Any]:
     record = {name: getattr(step, name) for name in RECORDED}
+    record["reduction"] = step.reduction and step.reduction._asdict()
     return record | {
         table: {name: row._asdict() for name, row in record[table].items()} for table in TABLES
     }
@@ -132,6 +139,7 @@ def from_dict(record: dict[str, Any], outcome: Fields | None, estimate: Fields |
         for table, kind in TABLES.items()
     }
     step, rejected = Step(**_with_nan(Step, record)), tuple(record.get("rejected", ()))
+    tables["reduction"] = Reduction(**record["reduction"]) if record.get("reduction") else None
     return replace(step, **tables, rejected=rejected, _core=outcome, _estimate=estimate)
 
 
@@ -172,7 +180,7 @@ class WholeStep(NamedTuple):
         trajectory: StateTrajectory | None = None,
         ranges: dict[str, Range] | None = None,
     ) -> "WholeStep":
-        estimate = None
+        estimate, reduction = None, result.reduction if result else None
         if result and result.converged:
             estimate, plan = result.estimate, core(result).plan
         step = Step(
@@ -192,6 +200,8 @@ class WholeStep(NamedTuple):
             ranges=ranges or {},
             violations={v.name: v.amount for v in core(result).violations} if result else {},
             limits=result.limits if result else {},
+            reduction_error=estimate.reduction_error if estimate and reduction else None,
+            reduction=reduction,
             _core=trajectory.outcome if trajectory else None,
         )
         return cls(step, plan, trajectory)

@@ -18,6 +18,7 @@ RESULT_MODULES = {
     "Cycle": "_adaptivity.records",
     "Fit": "_fitting.fit",
     "Limit": "_limits.check",
+    "Reduction": "_reduction.record",
     "SavedRun": "_storage.saved",
     "Step": "_records",
 }
@@ -33,7 +34,9 @@ def demo_page(name: str) -> str:
 
 def reference_entry(name: str) -> str:
     if name in RESULT_MODULES:
-        members = "" if name == "Limit" else ":members:"  # those of a tuple only have numbers
+        members = (
+            "" if name in ("Limit", "Reduction") else ":members:"
+        )  # those of a tuple only have numbers
         return f".. autoclass:: firegoee.{RESULT_MODULES[name]}::{name}()\n   {members}"
     if name.startswith("plots."):
         return f".. autofunction:: firegoee.plots::{name.removeprefix('plots.')}"

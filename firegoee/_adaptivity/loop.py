@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import perf_counter
+from typing import Any
 
 from firegoee._adaptivity import start, stopping
 from firegoee._adaptivity.deadline import Deadline, Late
@@ -19,14 +19,14 @@ from firegoee._assembly.model import Model
 from firegoee._errors import SolverError, warn
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
-from firegoee._lagrangian.discretisation import Discretisation
 from firegoee._limits.check import LimitCheck, checked_constraints
 from firegoee._limits.tightening import Caution, Tightening
 from firegoee._problem.goals import Goal, support, time_resolution
+from firegoee._reduction.record import Reduction
+from firegoee._reduction.request import Request
 from firegoee._reliability.confirmation import UNCONFIRMED, Confirmation
-from firegoee._solving.guess import PointGuess, TrajectoryGuess
+from firegoee._solving.guess import Restart, TrajectoryGuess
 from firegoee._solving.solution import Solution
-from firegoee._solving.solve import minimise
 
 Monitor = Callable[[Cycle], None]
 
@@ -161,11 +161,12 @@ class Loop:
             will_fall = is_felt or self._limits_need_refinement()
             self._tightening.loosen(self._outcome.check, will_fall)
         with self._deadline.binding(not is_first):
-            self.solution = solution = self._solved(grid, previous, is_first)
-        self.grid, has_converged = core(solution).grid, core(solution).has_converged
+            solution, reduction = self._solved(grid, previous, is_first)
+        self.solution, self.grid = solution, core(solution).grid
+        has_converged = core(solution).has_converged and not (reduction and reduction.is_unchecked)
         assessing = task.assessing(solution, self._samples)
         self._outcome = outcome = Outcome(
-            solution, assessing, [*self._cycles], refined, perf_counter() - self._lap
+            solution, assessing, [*self._cycles], refined, perf_counter() - self._lap, reduction
         )
         may_defer = self._deadline.may_defer_estimate(grid.partition, is_first)
         is_needed = self.strategy.directions or self.monitors or isinstance(task.goal, Goal)
@@ -191,32 +192,49 @@ class Loop:
         if not has_converged:
             raise Late
 
-    def _solved(self, grid: SpaceTime, previous: Plan | None, is_first: bool) -> Solution:
-        task = self._task
-        backoff = self._tightening.backoff if self._tightening else None
-        discretisation = Discretisation(self._model, grid, self._initial, self._applied, backoff)
-        solved_from = partial(minimise, task.problem, discretisation, task.options)
+    def _solved(
+        self, grid: SpaceTime, previous: Plan | None, is_first: bool
+    ) -> tuple[Solution, Reduction | None]:
+        task, reducer = self._task, self._task.reducer
+        request = Request(
+            task.problem,
+            task.options,
+            self._model,
+            grid,
+            self._initial,
+            self._applied,
+            self._tightening.backoff if self._tightening else None,
+            task.goal,
+            self._assured[1],
+            self.strategy.tolerance_or_default,
+        )
+
+        def solved_from(*start: Any) -> tuple[Solution, Reduction | None]:
+            return reducer.minimise(request, *start) if reducer else (request.in_full(*start), None)
+
         early = (
             self._deadline.early_termination(grid.dofs <= self.coarsest.dofs) if is_first else None
         )
         if previous is None:
             return solved_from(task.guess, early)
         if not is_first and grid is self.grid:
-            return solved_from(PointGuess(core(self.solution).y))
-        solution = solved_from(
+            return solved_from(Restart(self.solution))
+        solution, _ = first = solved_from(
             TrajectoryGuess(previous.times, previous.dofs, previous.fields), early
         )
         # Multistart: a coarse grid, or an earlier step, may have lost the guess's minimum.
         is_settled = len(self._cycles) > 1 and self.confirmation.passes > 1
         if task.guess and not is_settled and not self._model.is_quadratic:
             with suppress(SolverError, Late), self._deadline.binding():
-                second = solved_from(task.guess)
+                second = (
+                    reducer.trial(request, task.guess) if reducer else request.in_full(task.guess)
+                )
                 if (
                     second.cost < solution.cost - _CHEAPER * abs(solution.cost)
                     and not core(second).violations
                 ):
-                    return second
-        return solution
+                    return solved_from(Restart(second)) if reducer else (second, None)
+        return first
 
     def _marked_and_refined(self, target: Target, familiar_dofs: float) -> Refinement:
         """The next grid, within the budget and the deadline."""
@@ -241,6 +259,8 @@ class Loop:
         """Why the last estimate is not trusted, if it is not."""
         if not core(self.solution).has_converged:
             return "Newton's method had not converged"
+        if self._outcome and self._outcome.reduction and self._outcome.reduction.is_unchecked:
+            return "the reduced basis had not passed its check"
         if not (self._outcome and self._outcome.is_assessed and self.strategy.directions):
             return UNCONFIRMED
         return stopping.objection(self.history, self.strategy, self._samples, self._window)
@@ -265,6 +285,8 @@ class Loop:
         if stopped in ("tolerance", "resolution", "settled") and (objection or of_limits):
             stopped = "stalled" if objection else "limit"
         stopped = "tolerance" if is_met and not of_limits else stopped
+        if is_met and stopping.misses_for_mesh(outcome.assessment, strategy):
+            stopped, is_met = "mesh" if stopped == "tolerance" else stopped, False
         message = stopping.message(stopped, strategy, self.budget, is_met, objection, of_limits)
         if stopped == "max_dofs" and "space" in strategy.directions:
             message += stopping.crowding(self.grid, self.coarsest, self.budget)
@@ -274,8 +296,12 @@ class Loop:
             and getattr(strategy, stopped) is None
         ):
             warn(f"{message} Pass a larger {stopped}.")
+        if stopped == "mesh":
+            warn(message)
         outcome.trusted, has_converged = not objection, core(outcome.solution).has_converged
         outcome.caution = self._tightening.caution(outcome.check) if self._tightening else None
+        if reducer := self._task.reducer:
+            outcome.memory = reducer.end_step()
         if self._is_step and strategy.directions and outcome.is_assessed:
             outcome.next_step = self._goals().of_next_step()
         is_trusted = not (objection or of_limits)

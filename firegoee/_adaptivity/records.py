@@ -18,6 +18,8 @@ from firegoee._grid.spacetime import SpaceTime
 from firegoee._limits.check import Limit, LimitCheck
 from firegoee._limits.indicators import LimitErrors, limit_errors
 from firegoee._limits.tightening import Caution
+from firegoee._reduction.memory import Arrays
+from firegoee._reduction.record import Reduction
 from firegoee._reliability.assessment import Assessment
 from firegoee._solving.solution import Solution
 from firegoee._solving.violations import Violation
@@ -31,7 +33,7 @@ class Cycle:
     ----------
     times, dofs : int
         The grid's time points and unknowns.
-    cost, value, time_error, space_error : float
+    cost, value, time_error, space_error, reduction_error : float
         The solution's cost, and the goal with its estimated errors.
     refined : str or None
         What made this grid: "time", "space" or "both".
@@ -49,6 +51,7 @@ class Cycle:
     newton_iterations: int
     linear_iterations: int
     seconds: float
+    reduction_error: float = 0.0
 
 
 class Plan(NamedTuple):
@@ -62,6 +65,7 @@ class Plan(NamedTuple):
     trusted: bool = False  # whether the estimate is, whatever the limits do
     aim: float = 0.0  # the sum of `sizes` that the next step's grid is made for, if any
     caution: Caution | None = None
+    memory: Arrays | None = None  # of a reduced controller
 
     def on(self, intervals: range) -> "Plan":
         """With these intervals, from whichever rank has them."""
@@ -103,7 +107,10 @@ class Outcome:
         earlier: list[Cycle],
         refined: str | None,
         seconds: float,
+        reduction: Reduction | None = None,
     ) -> None:
+        self.reduction = reduction
+        self.memory: Arrays | None = None
         self.solution, self._assess, self.earlier = solution, assess, earlier
         self._refined, self._seconds = refined, seconds
         self.trusted = self.is_assessed = False
@@ -145,6 +152,7 @@ class Outcome:
             solution.stats.newton_iterations,
             solution.stats.linear_iterations,
             self._seconds,
+            estimate.reduction_error,
         )
 
     @property
@@ -166,6 +174,7 @@ class Outcome:
             self.trusted,
             aim,
             self.caution,
+            self.memory,
         )
 
 
@@ -183,11 +192,14 @@ class Adaptation(Face[Outcome]):
         "tolerance", "max_dofs", "max_times" or "deadline", if that came first; "resolution" if
         nothing is left to refine, or "stalled" if the estimate is then not trusted; "settled" if
         a warm step is more accurate than the last; "limit" if no finer grid would help a limit
-        that is not assured; or "none" if no refinement was asked for.
+        that is not assured; "mesh" if only a mesh that a reduced basis keeps misses the tolerance;
+        or "none" if no refinement was asked for.
     trusted : bool
         Whether the estimate has passed the reliability checks, and all limits are assured.
     limits : dict of Limit
         For each hard constraint, by name.
+    reduction : Reduction or None
+        With `reduced=True`, the basis that the step was solved on, or why it was solved in full.
     converged : bool
         False if a controller's deadline ended Newton's method.
     message : str
@@ -216,6 +228,10 @@ class Adaptation(Face[Outcome]):
     @property
     def limits(self) -> dict[str, Limit]:
         return self._core.check.limits() if self._core.check else {}
+
+    @property
+    def reduction(self) -> Reduction | None:
+        return self._core.reduction
 
     @cached_property
     def history(self) -> list[Cycle]:

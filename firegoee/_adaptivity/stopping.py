@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from firegoee._adaptivity.splitting import Budget
-from firegoee._adaptivity.strategy import Strategy
+from firegoee._adaptivity.strategy import CROWDED, Strategy
 from firegoee._grid.spacetime import SpaceTime
+from firegoee._reduction.check import SHARE
 from firegoee._reliability.assessment import Assessment
 from firegoee._reliability.confirmation import Confirmation
 from firegoee._reliability.oscillation import OSCILLATION
@@ -16,8 +17,8 @@ _LEFT = 0.1  # of the tolerance; if the sampling instants leave less, the rest g
 _WORTH_TESTING = 0.3  # of the error must be reducible, for a second test to show anything
 _NOTHING_LEFT = 0.03  # of the error; if less is reducible, refinement has ended
 _PATIENCE = 3, 1  # refinements, in `adapt` and in a step, in which a violation has to fall
-_CROWDED = 0.5  # of the budget; if the starting mesh takes more, little is left to refine with
 _FALL = 1.5  # by this factor, if it is the grid's fault
+_OF_MESH = 0.5  # of the tolerance, that a mesh which is kept may take
 
 
 class History(NamedTuple):
@@ -51,6 +52,8 @@ def verdict(history: History, strategy: Strategy, is_trusted: bool, settled: flo
     """A trusted error below `settled` is enough too."""
     grid, latest, confirmation = history
     wanted = strategy.tolerance_for(latest.estimate.value, latest.noise)
+    of_basis = min(abs(latest.estimate.reduction_error), SHARE * wanted)
+    wanted -= of_basis + min(_of_kept_mesh(latest, strategy), _OF_MESH * wanted)
     tolerance, error = wanted / confirmation.factor, latest.sizes.size(*strategy.directions)
     reducible = strategy.reducible_error(grid, latest.sizes)
     enough = tolerance - (error - reducible)
@@ -71,6 +74,16 @@ def verdict(history: History, strategy: Strategy, is_trusted: bool, settled: flo
     return Verdict("settled" if reducible < settled else None, AIM * (enough or settled))
 
 
+def _of_kept_mesh(latest: Assessment, strategy: Strategy) -> float:
+    return float(abs(latest.estimate.space_indicators).sum()) * strategy.keeps_mesh
+
+
+def misses_for_mesh(latest: Assessment, strategy: Strategy) -> bool:
+    """Whether a mesh that is kept has more than its share of the tolerance."""
+    wanted = strategy.tolerance_for(latest.estimate.value, latest.noise)
+    return _of_kept_mesh(latest, strategy) > _OF_MESH * wanted
+
+
 def is_infeasible(violations: list[float], is_step: bool) -> bool:
     """A coarse grid may be at fault for a violation, but not for one that refinement leaves."""
     count = _PATIENCE[is_step]
@@ -80,7 +93,7 @@ def is_infeasible(violations: list[float], is_step: bool) -> bool:
 def crowding(grid: SpaceTime, coarsest: SpaceTime, budget: Budget) -> str:
     """A sentence, if it is the starting mesh that uses up the budget."""
     dofs, intervals = int(coarsest.interval_dofs.min()), len(grid.interval_dofs)
-    if (share := dofs * intervals / budget.max_dofs) <= _CROWDED:
+    if (share := dofs * intervals / budget.max_dofs) <= CROWDED:
         return ""
     return (
         f" The starting mesh alone takes {share:.0%} of the budget, with {dofs} unknowns on each "
@@ -108,6 +121,8 @@ def message(
             "stalled": "Stopped with nothing left to refine.",
             "settled": "Stopped with a smaller error than the previous step's.",
             "limit": "Stopped with nothing to gain from a finer grid.",
+            "mesh": "Stopped with an error in space left, since a reduced basis keeps a mesh this "
+            'large. To accept that, give refine="time"; to refine the mesh, give max_dofs.',
             "none": "Solved without refinement.",
         }[stopped]
     if strategy.has_tolerance and strategy.directions and not is_met:

@@ -1,6 +1,6 @@
 """The settings of the adaptive loop, and its choice of the next grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from firegoee import _checks
 from firegoee._adaptivity import prediction
@@ -14,6 +14,7 @@ from firegoee._grid.spacetime import SpaceTime, most_dofs
 DEFAULT_MAX_DOFS = 20_000
 DEFAULT_MAX_TIMES = 257
 DEFAULT_RTOL = 1e-2
+CROWDED = 0.5  # of the budget; if the starting mesh takes more, little is left to refine with
 _ROOM = 4  # times the starting grid's unknowns: a budget that leaves dG(1) room to refine
 _DIRECTIONS = {"time": ("time",), "space": ("space",), "both": ("time", "space"), "none": ()}
 
@@ -36,7 +37,7 @@ class Strategy:
     def __post_init__(self) -> None:
         if self.refine not in _DIRECTIONS:
             raise InputError(f'`refine` is {self.refine!r}; use "time", "space", "both" or "none".')
-        self.directions = _DIRECTIONS[self.refine]
+        self.directions, self.keeps_mesh = _DIRECTIONS[self.refine], False
         for name in ("tolerance", "rtol", "deadline", "sample_time"):
             if getattr(self, name) is not None:
                 setattr(self, name, _checks.positive(getattr(self, name), name))
@@ -75,9 +76,19 @@ class Strategy:
             return Budget(_checks.MAX_DOFS, self.max_times or default)
         return Budget(max(DEFAULT_MAX_DOFS, 2 * start.dofs), self.max_times or _checks.MAX_TIMES)
 
-    def suits_higher_order(self, start: SpaceTime) -> bool:
+    def for_basis(self, start: SpaceTime) -> "Strategy":
+        """A reduced basis needs one mesh. So this `keeps_mesh` and refines time alone, where the
+        default budget has hardly any room for more."""
+        if self.refine != "both" or self.max_dofs or start.dofs < CROWDED * DEFAULT_MAX_DOFS:
+            return self
+        strategy = replace(self, refine="time")
+        strategy.keeps_mesh = True
+        return strategy
+
+    def suits_higher_order(self, start: SpaceTime, is_reduced: bool) -> bool:
         """dG(1) meets a tolerance with far fewer unknowns, but starts from twice as many."""
         has_room = _ROOM * start.dofs <= (self.max_dofs or DEFAULT_MAX_DOFS)
+        has_room |= is_reduced and not self.max_dofs
         return self.has_tolerance and "time" in self.directions and has_room
 
     def tolerance_for(self, value: float, noise: float) -> float:
@@ -85,6 +96,10 @@ class Strategy:
         is_zero = self.relative and abs(value) <= noise
         relative = noise if is_zero else self.relative * abs(value)
         return max(self.tolerance or 0.0, relative)
+
+    def tolerance_or_default(self, value: float, noise: float) -> float:
+        """A reduced basis needs one even where a budget ends the loop."""
+        return self.tolerance_for(value, noise) or DEFAULT_RTOL * abs(value)
 
     def describe_tolerance(self) -> str:
         parts = [f"{self.tolerance:g}"] if self.tolerance else []

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 
 from firegoee._adaptivity.strategy import Strategy
 from firegoee._assembly.forms import FrozenForm
-from firegoee._assembly.model import Model
+from firegoee._assembly.model import Model, model_of
 from firegoee._errors import InputError
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._kkt.options import Options
 from firegoee._problem.goals import Goal, Quantity
 from firegoee._problem.problem import Problem
+from firegoee._reduction.reducer import Reducer, obstacle
 from firegoee._reliability.assessment import Assessment, assess
 from firegoee._reliability.sampling import Sampler, Samples
 from firegoee._solving.guess import Guess
 from firegoee._solving.solution import Solution
+from firegoee._subspace.model import unreduced
 
 
 @dataclass
@@ -26,6 +28,15 @@ class Task:
     options: Options
     guess: Guess | None
     sampler: Sampler | None = None
+    reducer: Reducer | None = None
+
+    def reduce(self, coarsest: SpaceTime) -> None:
+        """Solve on a reduced basis from now on, where one can serve."""
+        if not (reason := obstacle(model_of(self.problem), coarsest)):
+            self.strategy = self.strategy.for_basis(coarsest)
+            if "space" in self.strategy.directions:
+                reason = 'The mesh is refined as it runs. To keep it, give refine="time".'
+        self.reducer = Reducer(reason)
 
     def _term(self, model: Model) -> FrozenForm:
         return model.goal_term(self.goal) if isinstance(self.goal, Goal) else model.cost
@@ -41,7 +52,7 @@ class Task:
 
     def assessing(self, solution: Solution, samples: Samples | None) -> Callable[[], Assessment]:
         """The assessment, for whenever it is wanted."""
-        model = core(solution).discretisation.model
+        model = unreduced(core(solution).discretisation.model)
         term = self._term(model)
 
         def assessed() -> Assessment:

@@ -26,6 +26,7 @@ def mpc(
     warm_start: bool,
     on_failure: str,
     sample_time: float | None,
+    reduced: bool,
     **options: Any,
 ) -> Outcome:
     plugin = plugins.load(problem)
@@ -36,6 +37,7 @@ def mpc(
         sample_time = setup.tau / plant.substeps
     controller = setup.controller(
         sample_time=sample_time or None,
+        reduced=reduced or setup.values.get("reduced", False),
         warm_start=warm_start,
         on_failure="raise" if on_failure == "stop" else on_failure,
     )

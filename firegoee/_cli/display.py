@@ -20,7 +20,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
         table.add_row(*map(str, row))
-    Console(width=120).print(table)
+    Console(width=140).print(table)
 
 
 def _errors(record: Any) -> list[str]:
@@ -38,9 +38,16 @@ def _worst_limit(step: Step) -> list[str]:
     return ["-" if worst.error is None else f"{worst.error:.2g}", f"{worst.tightening:.2g}"]
 
 
+def _basis(step: Step) -> list[str]:
+    modes, error = step.reduction and step.reduction.modes, step.reduction_error
+    return ["-" if error is None or not modes else f"{error:+.1e}", str(modes or "full")]
+
+
 def show_run(run: Run) -> None:
     has_limits = any(step.limits for step in run.steps)
-    errors = "time error", "space error", *["limit error", "tightened"] * has_limits, "trusted"
+    is_reduced = any(step.reduction for step in run.steps)
+    errors = ["time error", "space error", *["basis error", "modes"] * is_reduced]
+    errors += [*["limit error", "tightened"] * has_limits, "trusted"]
     _table(
         ("t", "cost", "times", "unknowns", *errors, "stopped at", "seconds"),
         (
@@ -50,6 +57,7 @@ def show_run(run: Run) -> None:
                 len(s.times),
                 sum(s.dofs),
                 *_errors(s),
+                *_basis(s) * is_reduced,
                 *_worst_limit(s) * has_limits,
                 _TRUST[s.trusted],
                 "interrupted" if s.stopped == "deadline" and s.converged is False else s.stopped,
@@ -69,6 +77,9 @@ def show_run(run: Run) -> None:
         ]
         if starts:
             print(f"Not assured: {name}, in the steps from t = {', '.join(starts)}")
+    reasons = Counter(s.reduction.reason for s in run.steps if s.reduction and s.reduction.reason)
+    for reason, count in reasons.items():
+        print(f"Solved in full, in {count} of the steps: {reason}")
     for name, count in Counter(name for step in run.steps for name in step.rejected).items():
         print(f"Left out: {count} of the readings of {name}")
     for name, (value, deviation, _) in run.steps[-1].parameters.items():

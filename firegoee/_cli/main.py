@@ -102,6 +102,7 @@ def main() -> None:
     help="Refine time no finer than this; 0 for no limit.  "
     "[default: the plant's substep; 0 with a tolerance or a hold]",
 )
+@click.option("--reduced", is_flag=True, help="Solve on a reduced basis, where that pays.")
 @click.option(
     "--warm-start/--restart",
     default=True,

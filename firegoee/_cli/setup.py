@@ -18,6 +18,7 @@ _NAMES = (
     *_LIMITS,
     *("deadline", "steps", "times", "time_degree", "refinements", "plant_refinements", "substeps"),
     *_HOLDS,
+    "reduced",
 )
 _PLANT_CELLS = 15_000  # the default plant is refined while it stays below this
 

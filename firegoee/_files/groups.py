@@ -72,6 +72,8 @@ def write_plan(file: h5py.File, plan: Plan) -> None:
         **plan.caution._asdict() if plan.caution else {},
     )
     file["plan"].attrs.update(trusted=plan.trusted, aim=plan.aim)
+    if plan.memory:
+        write(file.create_group("reduction"), **plan.memory)
     for i, fields in plan.fields.items():
         group = group_on(fields.mesh, file, f"plan/intervals/{i}")
         write(group, **{name: getattr(fields, name) for name in _FIELDS})
@@ -93,7 +95,15 @@ def read_plan(file: h5py.File, meshes: dict[str, Mesh], dofs: np.ndarray) -> Pla
     sizes = _read_errors(plan, groups, "sizes") if is_assessed else indicators.sizes()
     trusted, aim = bool(is_assessed and plan.attrs["trusted"]), float(plan.attrs.get("aim", 0))
     caution = Caution(*read(plan, Caution._fields)) if "tightening" in plan else None
-    return Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted, aim, caution)
+    memory = _read_all(file["reduction"]) if "reduction" in file else None
+    return Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted, aim, caution, memory)
+
+
+def _read_all(group: h5py.Group) -> dict[str, np.ndarray]:
+    """By their paths within it."""
+    names: list[str] = []
+    group.visit(names.append)
+    return {name: group[name][()] for name in names if isinstance(group[name], h5py.Dataset)}
 
 
 def _read_errors(plan: h5py.Group, intervals: list[h5py.Group], name: str) -> Indicators:

@@ -75,6 +75,9 @@ class Controller(Face[Planner], _checks.SetOnce):
     time_degree : 0 or 1, optional
         Implicit Euler or dG(1). By default that of `grid`. Without one, it is 1 if time is
         refined to a tolerance and the budget has room, and else 0.
+    reduced : bool
+        Solves on a reduced basis, which it builds and checks as it runs. Where that does not pay,
+        a step is solved in full, and its `reduction` says why.
     warm_start : bool
         Begins from the previous step's solution and grid. If false, every step refines from the
         coarsest grid, as in the paper.
@@ -122,6 +125,7 @@ class Controller(Face[Planner], _checks.SetOnce):
         hold: float | None = None,
         control_horizon: float | None = None,
         sample_time: float | None = None,
+        reduced: bool = False,
         warm_start: bool = True,
         on_failure: str = "raise",
         mark_time: Marking | None = None,
@@ -183,9 +187,13 @@ class Controller(Face[Planner], _checks.SetOnce):
             _checks.within_limit(round(self.tau / holds.period), _checks.MAX_TIMES - 1, name)
             coarsest = coarsest.with_times(np.arange(0, min(self.tau, self.horizon), holds.period))
         coarsest = coarsest.for_problem(model.problem.symbols)
+        coarsest = coarsest.with_times(support(applied, grid.times))
+        _checks.instance(reduced, bool | np.bool_, "`reduced`", "True or False")
+        if reduced:
+            task.reduce(coarsest)
         self._core = Planner(
             task,
-            coarsest.with_times(support(applied, grid.times)),
+            coarsest,
             horizon=self.horizon,
             tau=self.tau,
             end=self.end,

@@ -59,15 +59,17 @@ class Planner:
         if isinstance(task.goal, Goal):
             model_of(task.problem).goal_term(task.goal)
         self._check_goal_times()
-        self.reset()
         if is_scheme_open:
             self.choose_scheme()
-        if task.strategy.deadline:
-            precompile(task, self.coarsest, tau)
+        self._first_memory = (
+            precompile(task, self.coarsest, tau) if task.strategy.deadline else None
+        )
+        self.reset()
 
     def choose_scheme(self) -> None:
         self.is_scheme_open = True
-        self.use_scheme(int(self.task.strategy.suits_higher_order(self.coarsest)))
+        is_reduced = bool(self.task.reducer and not self.task.reducer.obstacle)
+        self.use_scheme(int(self.task.strategy.suits_higher_order(self.coarsest, is_reduced)))
 
     def use_scheme(self, degree: int) -> None:
         self.coarsest = self.coarsest.of_kind(scheme=scheme_of(degree))
@@ -113,6 +115,15 @@ class Planner:
         self._result: Adaptation | None = None  # keeps matrices and factors alive for reuse
         self.last: Schedule | None = None
         self.applied: Fields | None = None  # the control before the last step's
+        if self.task.reducer:
+            self.task.reducer.adopt(self._first_memory)
+
+    def resume(self, plan: Plan, window: tuple[float, float]) -> None:
+        """As after the step that applied this part of the plan."""
+        self.plan = plan
+        self._applying(window)
+        if self.task.reducer:
+            self.task.reducer.adopt(plan.memory)
 
     def step(self, t: float, state: State, *monitors: Monitor, previous: Any = None) -> Schedule:
         began, t = perf_counter(), _checks.finite(t, "t")
@@ -124,6 +135,8 @@ class Planner:
             self.applied = self._as_fields(previous, t)
         elif self.last and t > self.last.times[0] + self.last.slack:
             self.applied = self.last.before(t)
+        if self.task.reducer:
+            self.task.reducer.begin_step()
         try:
             with deadline.without_pauses():
                 result = self._optimise(t, state, [*self._monitors, *monitors], deadline)
@@ -132,7 +145,7 @@ class Planner:
             if self._on_failure == "raise" or not _covers(self.plan, *window):
                 raise
             warn(f"At t = {t:g}: {error} Applying the last plan instead.")
-        schedule = self.applying(
+        schedule = self._applying(
             window, result, self.coarsest.partition.max(perf_counter() - began)
         )
         if schedule.violations:
@@ -147,7 +160,7 @@ class Planner:
         mesh = self.last.before(t).mesh if self.last else self.coarsest.base.mesh
         return Fields(mesh, nothing, held_rows(model, mesh, previous, t, "`previous`"), nothing)
 
-    def applying(
+    def _applying(
         self, window: tuple[float, float], result: Adaptation | None = None, seconds: float = 0.0
     ) -> Schedule:
         """This part of the plan, from which the next step's rates continue."""

@@ -12,10 +12,14 @@ from firegoee._errors import Error
 from firegoee._estimator.consistency import variants
 from firegoee._grid.spacetime import SpaceTime
 from firegoee._problem.goals import Goal
+from firegoee._reduction.memory import Arrays
 
 
-def precompile(task: Task, coarsest: SpaceTime, tau: float) -> None:
-    """Compile all that any step may need, and run one cycle to load the rest."""
+def precompile(task: Task, coarsest: SpaceTime, tau: float) -> Arrays | None:
+    """Compile all that any step may need, and run one cycle to load the rest.
+
+    That builds a reduced controller's first basis, which is returned.
+    """
     model = model_of(task.problem)
     goals = [model.goal_term(task.goal)] if isinstance(task.goal, Goal) else []
     others = *model.boundary_equations, model.storage, *model.constraints, *goals
@@ -40,3 +44,4 @@ def precompile(task: Task, coarsest: SpaceTime, tau: float) -> None:
             tau=tau,
         )
         loop.cycle(loop.coarsest, None)
+    return task.reducer.end_step() if task.reducer else None

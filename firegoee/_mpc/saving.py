@@ -30,6 +30,8 @@ def settings_of(controller: Planner, with_data: bool = True) -> dict[str, Any]:
         "starting grid": digest(coarsest.times, coarsest.vertices, coarsest.base.mesh.fingerprint),
         "time_degree": coarsest.scheme.degree,
     }
+    if task.reducer:
+        settings["reduced"] = True
     if controller.end is not None:
         settings["end"] = controller.end
     if (holds := coarsest.holds) != Holds():
@@ -87,8 +89,7 @@ def restore(controller: Planner, path: Any) -> None:
         controller.reset()
         controller.use_scheme(settings["time_degree"])
         if plan:
-            controller.plan = plan
-            controller.applying(tuple(file["window"][()]))
+            controller.resume(plan, tuple(file["window"][()]))
         if group := file.get("previous"):
             mesh = meshes[group.attrs["mesh"]]
             controller.applied = Fields(mesh, nothing, group["control"][()], nothing)

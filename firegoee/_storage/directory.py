@@ -154,9 +154,11 @@ def _as_csv(steps: list[Step]) -> bytes:
                     name += " (parameter)"
                 row |= {f"{part}: {name}": number for part, number in numbers.items()}
         row |= {f"rejected: {name}": name in step.rejected for name in step.readings}
+        if step.reduction:
+            row |= {"modes": step.reduction.modes, "enrichments": step.reduction.enrichments}
         rows.append(row | {f"violation: {name}": v for name, v in row["violations"].items()})
     names = dict.fromkeys(["step", *RECORDED, *(name for row in rows for name in row)])
-    for name in (*TABLES, "violations", "rejected"):
+    for name in (*TABLES, "violations", "rejected", "reduction"):
         del names[name]
     text = io.StringIO()
     writer = csv.DictWriter(text, names, extrasaction="ignore")

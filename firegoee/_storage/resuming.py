@@ -41,8 +41,7 @@ def resumed(
         directory.settings = described
         last = directory.read(-1) if directory.steps else None
     if last and last.trajectory:
-        controller.plan = last.plan
-        controller.applying((last.step.start, last.step.end))
+        controller.resume(last.plan, (last.step.start, last.step.end))
         plant.reset(last.step.end, last.trajectory.fields[-1], readings=1)
         if observer and last.observer:
             observer.adopt(last.observer[1])
