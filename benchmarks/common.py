@@ -120,7 +120,7 @@ def best_of(repeats: int, *jobs: Callable[[], Any]) -> list[tuple[float, Any]]:
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
-def in_new_process(*arguments: Any, ranks: int = 1) -> dict[str, float]:
+def in_new_process(*arguments: Any, ranks: int = 1) -> dict[str, Any]:
     """Run worker.py, for measurements that need fresh memory or several ranks."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [

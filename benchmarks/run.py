@@ -2,7 +2,7 @@
 
 Usage: python3 benchmarks/run.py [NAME...]
 Names: solves, steps, dependability, assurance, claims, order, solve, scaling, bounds, limits,
-cubes, ranks, warm, payoff, deadline, observer, endurance, fitting, gradients
+cubes, ranks, warm, payoff, deadline, observer, endurance, fitting, gradients, reduction
 """
 
 import sys
@@ -13,6 +13,7 @@ import comparisons
 import dependability
 import numpy as np
 import real_time
+import reduction
 import sensitivities
 from baselines import Matrices, floor, stock
 from claims import claims, order
@@ -132,6 +133,7 @@ BENCHMARKS = {
         endurance,
         sensitivities.fitting,
         sensitivities.gradients,
+        reduction.reduction,
     )
 }
 

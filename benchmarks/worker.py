@@ -95,8 +95,14 @@ def endurance(steps: int, own_loop: int) -> dict[str, float]:
     return {"early": memory[19], "late": memory[-1]}
 
 
+def part(*arguments: Any) -> dict[str, Any]:
+    from reduction import loop  # needs Gmsh
+
+    return loop(*arguments) | {"peak": megabytes("VmHWM")}
+
+
 if __name__ == "__main__":
-    job = {"solve": solve, "observe": observe, "endurance": endurance}[sys.argv[1]]
+    job = {"solve": solve, "observe": observe, "endurance": endurance, "part": part}[sys.argv[1]]
     result = job(*(int(each) if each.isdigit() else each for each in sys.argv[2:]))
     if COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -16,7 +16,7 @@ DOCS, README = CHECKOUT / "docs", CHECKOUT / "README.md"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]
 PLUGINS = {"cli": ("plugins", "rod.py"), "fitting": ("fitting", "bar.py")}
 TESTED_BELOW = {"README", "tutorial", "live", "format"}
-SLOW = {"cli", "controller", "fitting", "install", "modelling", "sensors"}
+SLOW = {"cli", "controller", "fitting", "install", "modelling", "parts", "sensors"}
 
 
 @pytest.fixture(autouse=True)

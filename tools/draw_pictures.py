@@ -26,6 +26,7 @@ OF_DEMOS = {
     "heavy_room": "heavy_room/plots/limits.png",
     "hyperthermia": "hyperthermia/plots/limits.png",
     "live_service": "live_service/service.png",
+    "mould": "mould.png",
     "navier_stokes": "navier_stokes.png",
     "step_test": "step_test/fit.png",
     "tubular_reactor": "tubular_reactor/hot_spot.png",

@@ -16,8 +16,8 @@ from firegoee._solving.solve import EarlyTermination
 
 _FEWEST = 400  # unknowns of a state; with fewer, a sparse time step costs less than a dense one
 _LONGEST_PAUSE = 32  # steps
-# Work, in full steps: a share that is the same on any mesh, and one for each mode per unknown of the
-# state. It is counted and not timed, so that a run can be repeated.
+# Work, in full steps: a share that is the same on any mesh, and one times the ratio of modes to
+# unknowns. It is counted and not timed, so that a run can be repeated.
 _OF_STEP, _OF_ENRICHMENT = (0.02, 6), (0.3, 30)
 _MOST_DEBT = 10  # of that work, beyond what the steps have saved: enough for a cold start
 
