@@ -20,7 +20,9 @@ from firegoee._lagrangian.time_derivative import Inflow, state_equation
 from firegoee._solving.lagged import LaggedFactors, point_of, step_blocks
 from firegoee._sparse import apply
 
-_ACCURACY = 0.2  # of a correction; the secondary solution weighs most of what is left
+# Of a correction: over a part of the horizon, and over all of it. There the corrections of state
+# and adjoint may nearly cancel in the goal.
+_ACCURACY = 0.2, 0.02
 _CONTRACTION = 0.5  # that lagged factors must achieve
 _ROUND_OFF = 1e-11  # of the unknowns
 _MAX_ITERATIONS = 40  # on one interval
@@ -62,20 +64,21 @@ class Sweeps:
         Those of the last state's jump into the next interval are included. The states' own rows
         hold until an adjoint changes.
         """
-        gradients = np.zeros(y.shape)
+        gradients, accuracy = np.zeros(y.shape), _ACCURACY[len(intervals) == self._intervals]
         for index in intervals:
             self.slab.impose_dirichlet(y[index, None], (batch := self.batch(index)).times)
-            gradients[index : index + 2] = self._iterate(batch, True, y, factors)
+            gradients[index : index + 2] = self._iterate(batch, True, y, factors, accuracy)
         return gradients
 
     def backwards(self, y: np.ndarray, factors: LaggedFactors) -> np.ndarray:
         """The same for the adjoints of all intervals."""
         batches = map(self.batch, reversed(range(len(y))))
-        return np.array([self._iterate(each, False, y, factors)[0] for each in batches])[::-1]
+        gradients = [self._iterate(each, False, y, factors, _ACCURACY[1])[0] for each in batches]
+        return np.array(gradients[::-1])
 
     @np.errstate(all="ignore")
     def _iterate(
-        self, batch: Batch, forwards: bool, y: np.ndarray, factors: LaggedFactors
+        self, batch: Batch, forwards: bool, y: np.ndarray, factors: LaggedFactors, accuracy: float
     ) -> np.ndarray:
         """It ends when the residual has fallen far enough, or the update has."""
         slab, point, gradient = self.slab, y[batch.intervals.start], self.gradient(batch, y)
@@ -85,7 +88,7 @@ class Sweeps:
         for _ in range(_MAX_ITERATIONS):
             update = factors.solve(batch, point, -gradient[0, rows], transposed=not forwards)
             size = partial(_size, slab, unknowns + update)
-            if size(update) <= max(_ACCURACY * size(unknowns - start), _ROUND_OFF):
+            if size(update) <= max(accuracy * size(unknowns - start), _ROUND_OFF):
                 return gradient
             if size(update) <= (np.inf if previous is None else _CONTRACTION * size(previous)):
                 unknowns += update
@@ -97,7 +100,7 @@ class Sweeps:
                 previous = None
             gradient = self.gradient(batch, y)
             left = slab.components.sum((gradient[0, rows] * slab.free[rows]) ** 2)
-            if (left <= _ACCURACY**2 * first).all():
+            if (left <= accuracy**2 * first).all():
                 return gradient
         raise SolverError(f"The full model's time step to t = {batch.t.item():g} did not converge.")
 
