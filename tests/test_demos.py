@@ -181,3 +181,12 @@ def test_heater_design(demo):
     for change in (*np.diag([0.01, 0.1]), *np.diag([-0.01, -0.1])):
         place.assign(best[0] + change[0]), power.assign(best[1] + change[1])
         assert fg.solve(found["problem"], found["grid"]).cost + 0.01 * float(power) > least
+
+
+@pytest.mark.slow
+def test_mould(demo):
+    found = demo("mould")
+    assert all(step.trusted and step.reduction.modes for step in found["run"].steps)
+    # The cartridges' energy is what the steel holds, but for the little that it has lost so far.
+    supplied = sum(30 * step.control.sum() for step in found["run"].steps)
+    assert 0.9 * supplied < assemble(3.7e6 * (found["plant"].state - 20) * dx) < supplied
