@@ -4,8 +4,9 @@
 # Four cartridges of 800 W heat a steel mould, whose cavity must follow a programme. The steel
 # conducts less as it gets hot, and its faces radiate:
 #
-# $$c \dot x - \nabla \cdot (\kappa(x) \nabla x) = \sum_i \frac{u_i}{V} \mathbb 1_{\text{cartridge } i},
-#   \qquad \kappa \partial_n x = -10 (x - 20) - 0.8 \sigma ((x + 273)^4 - 293^4).$$
+# $$c \dot x - \nabla \cdot (\kappa(x) \nabla x)
+#   = \sum_i \frac{u_i}{V} \mathbb 1_{\text{cartridge } i}, \qquad
+#   \kappa \partial_n x = -10 (x - 20) - 0.8 \sigma ((x + 273)^4 - 293^4).$$
 #
 # Its mesh comes from the drawing `mould.geo`, and is about as coarse as the cartridges allow. So
 # the far horizon cannot be made cheap by a coarse mesh. A reduced basis does that instead.
@@ -60,15 +61,13 @@ defaults = {"hold": 30, "steps": 20, "reduced": True}
 
 
 # %% [markdown]
-# The picture shows the outer faces of the cells that are left when a corner is cut away.
+# The picture shows the faces that belong to one cell only, which are the mould's surface.
 
 
 # %%
 def draw(state: Function, axes: plt.Axes) -> None:
     points = state.function_space().mesh().coordinates.dat.data_ro
     cells = state.function_space().cell_node_map().values
-    along, across, _ = points[cells].mean(axis=1).T
-    cells = cells[(along < 0.1) | (across > 0.07)]
     faces = np.sort([np.delete(cells, i, axis=1) for i in range(4)]).reshape(-1, 3)
     faces, counts = np.unique(faces, axis=0, return_counts=True)
     corners, values = points[faces[counts == 1]], state.dat.data_ro[faces[counts == 1]].mean(axis=1)
@@ -76,12 +75,14 @@ def draw(state: Function, axes: plt.Axes) -> None:
     light = np.abs(normals @ [0.2, -0.5, 0.8]) / np.linalg.norm(normals, axis=1)
     scale = plt.cm.ScalarMappable(cmap="plasma")
     colours = scale.to_rgba(values)[:, :3] * (0.55 + 0.45 * light[:, None])
-    axes.add_collection(Poly3DCollection(corners, facecolors=colours, edgecolors=0.85 * colours))
+    axes.add_collection(
+        Poly3DCollection(corners, facecolors=colours, edgecolors=0.85 * colours, clip_on=False)
+    )
     axes.set(xlim=(0, 0.2), ylim=(0, 0.14), zlim=(0, 0.07))
-    axes.set_box_aspect((0.2, 0.14, 0.07), zoom=1.25)
-    axes.view_init(32, -62)
+    axes.set_box_aspect((0.2, 0.14, 0.07), zoom=1.15)
+    axes.view_init(30, -66)
     axes.set_axis_off()
-    plt.colorbar(scale, ax=axes, shrink=0.6, label="°C", location="left")
+    plt.colorbar(scale, ax=axes, shrink=0.6, label="°C", location="left", pad=0.12)
 
 
 # %% [markdown]
