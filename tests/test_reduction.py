@@ -61,7 +61,8 @@ def test_few_positive_weights_integrate_polynomials():
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[slow] * (name != "hot spot")) for name in FEATURES]
 )
-def test_it_agrees_with_the_full_controller(name):
+def test_it_agrees_with_the_full_controller(name, monkeypatch):
+    monkeypatch.setattr("firegoee._reduction.reducer._FEWEST", (400, 400))  # for the linear one
     for pair in side_by_side(FEATURES[name](), 5):
         assert_agree(*pair)
 
@@ -122,6 +123,20 @@ def test_the_estimate_finds_the_error_of_a_poor_basis(name, monkeypatch):
     true = full.result.estimate.value - found.value
     assert abs(true) > 1e-4 * found.value
     assert 0.5 < found.reduction_error / true < 2
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*cannot be met")
+def test_a_limit_that_cannot_be_met_spoils_neither_that_plan_nor_the_next():
+    problem = plate(constraints=[hot_spot()])
+    full, reduced = (controller(problem, reduced=each) for each in (False, True))
+    for step, state in enumerate([0.5, 2.0, 1.6, 0.5]):
+        a, b = (each.step(step * TAU, state) for each in (full, reduced))
+        assert b.violations == pytest.approx(a.violations, abs=1e-3) and bool(a.violations) == (
+            state > 1
+        )
+        assert b.result.solution.cost == pytest.approx(a.result.solution.cost, rel=1e-3)
+        assert_agree(a, b)
 
 
 @slow

@@ -220,7 +220,8 @@ class Loop:
         if not is_first and grid is self.grid:
             return solved_from(Restart(self.solution))
         solution, _ = first = solved_from(
-            TrajectoryGuess(previous.times, previous.dofs, previous.fields), early
+            TrajectoryGuess(previous.times, previous.dofs, previous.fields, previous.is_feasible),
+            early,
         )
         # Multistart: a coarse grid, or an earlier step, may have lost the guess's minimum.
         is_settled = len(self._cycles) > 1 and self.confirmation.passes > 1

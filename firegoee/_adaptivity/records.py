@@ -66,6 +66,7 @@ class Plan(NamedTuple):
     aim: float = 0.0  # the sum of `sizes` that the next step's grid is made for, if any
     caution: Caution | None = None
     memory: Arrays | None = None  # of a reduced controller
+    is_feasible: bool = True  # whether it meets the limits that it was given
 
     def on(self, intervals: range) -> "Plan":
         """With these intervals, from whichever rank has them."""
@@ -175,6 +176,7 @@ class Outcome:
             aim,
             self.caution,
             self.memory,
+            core(self.solution).is_feasible,
         )
 
 

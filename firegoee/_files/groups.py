@@ -71,7 +71,7 @@ def write_plan(file: h5py.File, plan: Plan) -> None:
         space_sizes=plan.sizes.space,
         **plan.caution._asdict() if plan.caution else {},
     )
-    file["plan"].attrs.update(trusted=plan.trusted, aim=plan.aim)
+    file["plan"].attrs.update(trusted=plan.trusted, aim=plan.aim, feasible=plan.is_feasible)
     if plan.memory:
         write(file.create_group("reduction"), **plan.memory)
     for i, fields in plan.fields.items():
@@ -96,7 +96,8 @@ def read_plan(file: h5py.File, meshes: dict[str, Mesh], dofs: np.ndarray) -> Pla
     trusted, aim = bool(is_assessed and plan.attrs["trusted"]), float(plan.attrs.get("aim", 0))
     caution = Caution(*read(plan, Caution._fields)) if "tightening" in plan else None
     memory = _read_all(file["reduction"]) if "reduction" in file else None
-    return Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted, aim, caution, memory)
+    carried = caution, memory, bool(plan.attrs.get("feasible", True))
+    return Plan(times, dofs, ByInterval(fields), indicators, sizes, trusted, aim, *carried)
 
 
 def _read_all(group: h5py.Group) -> dict[str, np.ndarray]:

@@ -52,12 +52,16 @@ class Guess:
 
 
 class TrajectoryGuess(Guess):
-    """A trajectory on another grid, interpolated."""
+    """A trajectory on another grid, interpolated.
 
-    has_adjoint = True
+    Unless it `has_adjoint`, its own is dropped. That of an infeasible plan has the size of the
+    penalties, and through the dynamics' curvature it would set the next solve's units.
+    """
 
-    def __init__(self, times: np.ndarray, dofs: np.ndarray, fields: ByInterval[Fields]) -> None:
-        self._times, self._dofs, self._fields = times, dofs, fields
+    def __init__(
+        self, times: np.ndarray, dofs: np.ndarray, fields: ByInterval[Fields], has_adjoint: bool
+    ) -> None:
+        self._times, self._dofs, self._fields, self.has_adjoint = times, dofs, fields, has_adjoint
 
     def identity(self) -> list[Any]:
         return [self._times, self._dofs]
@@ -74,7 +78,8 @@ class TrajectoryGuess(Guess):
                 batch, [fields[i] for i in indices.flat], fractions.reshape(len(fractions), -1).T
             )
 
-        return discretisation.vector(discretisation.map(moved))
+        y = discretisation.vector(discretisation.map(moved))
+        return y if self.has_adjoint else y * ~discretisation.positions("adjoint")
 
 
 def _moved(batch: Batch, fields: list[Fields], fractions: np.ndarray) -> np.ndarray:
@@ -112,11 +117,15 @@ class Restart(TrajectoryGuess):
 
     def __init__(self, solution: Solution) -> None:
         self._optimum = optimum = core(solution)
-        super().__init__(optimum.grid.times, optimum.grid.interval_dofs, optimum.fields)
+        super().__init__(
+            optimum.grid.times, optimum.grid.interval_dofs, optimum.fields, optimum.is_feasible
+        )
 
     def on(self, discretisation: Discretisation) -> np.ndarray:
         is_same = discretisation.model is self._optimum.discretisation.model
-        return self._optimum.y.copy() if is_same else super().on(discretisation)
+        return (
+            self._optimum.y.copy() if is_same and self.has_adjoint else super().on(discretisation)
+        )
 
 
 class ControlGuess(Guess):
@@ -178,7 +187,6 @@ def guess_for(problem: Definition, value: Any, name: str = "guess") -> Guess | N
     if value is None:
         return None
     if isinstance(value, Trajectory):
-        guess = TrajectoryGuess(value.grid.times, value.grid.interval_dofs, core(value).fields)
-        guess.has_adjoint = isinstance(value, Solution)
-        return guess
+        grid, has_adjoint = value.grid, isinstance(value, Solution) and core(value).is_feasible
+        return TrajectoryGuess(grid.times, grid.interval_dofs, core(value).fields, has_adjoint)
     return ControlGuess(value, problem.symbols, name)

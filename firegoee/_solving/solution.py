@@ -18,7 +18,7 @@ from firegoee._optimisation.optimiser import Optimiser
 from firegoee._problem.problem import Problem
 from firegoee._solving.correction import Correction
 from firegoee._solving.nlp import OptimalControlNLP
-from firegoee._solving.violations import violations
+from firegoee._solving.violations import unmet_hard, violations
 
 
 class Point:
@@ -63,6 +63,7 @@ class Optimum(Point):
             optimiser.has_converged,
             violations(nlp.discretisation, optimiser),
         )
+        self.is_feasible = not nlp.variables.any(unmet_hard(nlp.discretisation, optimiser))
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)

@@ -25,9 +25,14 @@ class Violation(NamedTuple):
         return f"`{self.name}` is missed by {self.amount:.3g} at t = {self.t:g}{self.place}"
 
 
+def unmet_hard(discretisation: Discretisation, optimiser: Optimiser) -> np.ndarray:
+    """In the optimiser's box."""
+    return optimiser.unmet() & np.isinf(discretisation.box[1, optimiser.box.positions])
+
+
 def violations(discretisation: Discretisation, optimiser: Optimiser) -> list[Violation]:
     box, (y, _, _, gradient) = optimiser.box, optimiser.point
-    is_spent = optimiser.unmet() & np.isinf(discretisation.box[1, box.positions])
+    is_spent = unmet_hard(discretisation, optimiser)
     if not optimiser.variables.any(is_spent):
         return []
     excess = np.zeros_like(y)
