@@ -30,8 +30,7 @@ def settings_of(controller: Planner, with_data: bool = True) -> dict[str, Any]:
         "starting grid": digest(coarsest.times, coarsest.vertices, coarsest.base.mesh.fingerprint),
         "time_degree": coarsest.scheme.degree,
     }
-    if task.reducer:
-        settings["reduced"] = True
+    settings["reduced"] = bool(task.reducer)
     if controller.end is not None:
         settings["end"] = controller.end
     if (holds := coarsest.holds) != Holds():

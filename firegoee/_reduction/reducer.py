@@ -14,11 +14,13 @@ from firegoee._solving.guess import Guess
 from firegoee._solving.solution import Solution
 from firegoee._solving.solve import EarlyTermination
 
-_FEWEST = 400  # unknowns of a state; with fewer, a sparse time step costs less than a dense one
+# Unknowns of a state, below which sparse matrices cost less than dense ones; and the same for a
+# linear-quadratic problem, whose factors last from step to step.
+_FEWEST = 400, 2000
 _LONGEST_PAUSE = 32  # steps
 # Work, in full steps: a share that is the same on any mesh, and one times the ratio of modes to
 # unknowns. It is counted and not timed, so that a run can be repeated.
-_OF_STEP, _OF_ENRICHMENT = (0.02, 6), (0.3, 30)
+_OF_STEP, _OF_ENRICHMENT = (0.02, 6), (0.3, 60)
 _MOST_DEBT = 10  # of that work, beyond what the steps have saved: enough for a cold start
 
 
@@ -28,7 +30,7 @@ def obstacle(model: Model, grid: SpaceTime) -> str | None:
         return "A field control can move the state in too many ways for a basis."
     if model.floating:
         return "The modes of a pressure need not be stable beside those of the velocity."
-    if grid.interval_dofs[0] < _FEWEST * grid.scheme.stages:
+    if grid.interval_dofs[0] < _FEWEST[model.is_quadratic] * grid.scheme.stages:
         return "The mesh is too small to gain from a basis."
     if grid.partition.is_spread:
         return "Under MPI, the ranks share the full problem."

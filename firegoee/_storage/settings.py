@@ -41,7 +41,7 @@ def describe(controller: Planner, plant: Simulator, observer: Filter | None) -> 
 
 def upgraded(saved: dict[str, Any], version: int, wanted: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has no time degrees, and names the paper's rule even where that was the default."""
-    saved = {"time_degree": 0, "plant time_degree": 0} | strict.plain(saved)
+    saved = {"time_degree": 0, "plant time_degree": 0, "reduced": False} | strict.plain(saved)
     paper = {name: plain(part) for name, part in vars(Alternating()).items()}
     if version == 1 and wanted["choose"] is None and paper.items() <= saved.items():
         return saved | dict.fromkeys(paper)
