@@ -26,6 +26,8 @@ def _lumped(run: Run) -> dict[str, int]:
 def closed_loop(runs: Run | Mapping[str, Run]) -> Figure:
     """Plot each MPC step's running cost, unknowns and wall time, and the plant's lumped states.
 
+    With a reduced basis it also shows the modes, which are zero for a step that was solved in full.
+
     Parameters
     ----------
     runs : Run
@@ -44,18 +46,20 @@ def closed_loop(runs: Run | Mapping[str, Run]) -> Figure:
     for run in labelled(runs).values():
         _checks.instance(run, Run, "This plot's argument", "the result of closed_loop or load")
     lumped = {name: i for run in labelled(runs).values() for name, i in _lumped(run).items()}
-    figure, panels = stacked("cost per step", "unknowns", "controller's seconds", *lumped)
+    is_reduced = any(step.reduction for run in labelled(runs).values() for step in run.steps)
+    names = ["cost per step", "unknowns", "controller's seconds", *["modes"] * is_reduced]
+    figure, panels = stacked(*names, *lumped)
     for label, run in labelled(runs).items():
+        edges = [step.start for step in run.steps] + [run.steps[-1].end]
         for name, component in _lumped(run).items():
             values = [core(step).state[0, component] for step in run.steps]
-            axes, ranges = panels[3 + list(lumped).index(name)], [s.ranges[name] for s in run.steps]
-            (curve,) = axes.plot([step.end for step in run.steps], values)
-            least, most = np.array([each[:2] for each in ranges]).T
-            edges = [run.steps[0].start, *(step.end for step in run.steps)]
+            axes = panels[len(names) + list(lumped).index(name)]
+            (curve,) = axes.plot(edges[1:], values)
+            least, most = np.array([step.ranges[name][:2] for step in run.steps]).T
             axes.stairs(most, edges, baseline=least, color=curve.get_color(), fill=True, alpha=0.2)
-        edges = [step.start for step in run.steps] + [run.steps[-1].end]
-        columns = np.array([(s.cost, sum(s.dofs), s.seconds) for s in run.steps]).T
-        for axes, column in zip(panels, columns, strict=False):
+        modes = [step.reduction.modes if step.reduction else 0 for step in run.steps]
+        columns = [*np.array([(s.cost, sum(s.dofs), s.seconds) for s in run.steps]).T, modes]
+        for axes, column in zip(panels[: len(names)], columns, strict=False):
             axes.stairs(column, edges, baseline=None, label=label, linewidth=1.5)
             axes.update_datalim([(edges[0], 0)])
             axes.autoscale_view()
