@@ -140,6 +140,17 @@ def test_a_limit_that_cannot_be_met_spoils_neither_that_plan_nor_the_next():
 
 
 @slow
+def test_a_bad_state_keeps_the_basis_and_another_problem_drops_it():
+    reduced = controller(plate(), reduced=True)
+    state = reduced.step(0, 0).result.solution.states[0]
+    with pytest.raises(fg.InputError, match="NaN"):
+        reduced.step(TAU, Function(state.function_space()).assign(np.nan))
+    assert reduced.step(TAU, state).result.reduction.checked_until == pytest.approx(2 * TAU)
+    reduced.problem = other = plate(constraints=[hot_spot()])
+    assert_agree(controller(other).step(2 * TAU, state), reduced.step(2 * TAU, state))
+
+
+@slow
 def test_the_estimate_serves_another_goal_too():
     goal = fg.Goal(lambda t, x, u: x**2 * bump(0.3, 0.3) * dx, 0.4, 1.0)
     ((full, reduced),) = side_by_side(plate(), 1)

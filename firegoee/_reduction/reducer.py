@@ -6,6 +6,7 @@ from firegoee._assembly.model import Model
 from firegoee._errors import InputError, SolverError
 from firegoee._faces import core
 from firegoee._grid.spacetime import SpaceTime
+from firegoee._problem.problem import Problem
 from firegoee._reduction.adaptive import AdaptiveBasis, seeded
 from firegoee._reduction.memory import Arrays, Memory
 from firegoee._reduction.record import Reduction
@@ -53,6 +54,7 @@ class Reducer:
         self._failures, self._pause, self._debt = arrays["counts"].tolist()
         self._basis = AdaptiveBasis(Memory.of(arrays)) if "tolerance" in arrays else None
         self._reason = ""
+        self._problem: Problem | None = None  # a controller may be given another
 
     def begin_step(self) -> None:
         self._pause, self._reason = max(self._pause - 1, 0), "An earlier basis did not pay."
@@ -77,19 +79,25 @@ class Reducer:
         self._failures += self._pause < _LONGEST_PAUSE
         self._reason = f"A basis does not pay. {cause}"
 
-    def _in_full(self) -> str | None:
-        """Why solves are, if they are."""
-        return self.obstacle or (self._reason if self._pause else None)
+    def _why_in_full(self, request: Request) -> str | None:
+        reason = self.obstacle or obstacle(request.model, request.grid)
+        return reason or (self._reason if self._pause else None)
 
     def minimise(
         self, request: Request, guess: Guess | None, early: EarlyTermination | None = None
     ) -> tuple[Solution, Reduction]:
-        if not self._in_full():
+        if self._problem not in (None, request.problem):
+            self.adopt(None)
+        self._problem, failure = request.problem, None
+        if not self._why_in_full(request):
             try:
                 return self._reduced(request, guess or Guess(), early)
-            except (SolverError, InputError) as error:  # if the input is at fault, it comes again
-                self._give_up(str(error))
-        return request.in_full(guess, early), Reduction(0, 0, 0, None, {}, self._in_full())
+            except (SolverError, InputError) as error:
+                failure = str(error)
+        solution = request.in_full(guess, early)  # if that fails too, the basis is not at fault
+        if failure is not None:
+            self._give_up(failure)
+        return solution, Reduction(0, 0, 0, None, {}, self._why_in_full(request))
 
     def _reduced(
         self, request: Request, guess: Guess, early: EarlyTermination | None
@@ -108,6 +116,6 @@ class Reducer:
 
     def trial(self, request: Request, guess: Guess) -> Solution:
         """From another start, and unchecked, to see whether that leads to a lower cost."""
-        if self._basis and not self._in_full():
+        if self._basis and not self._why_in_full(request):
             return self._basis.solved(request, guess)
         return request.in_full(guess)
