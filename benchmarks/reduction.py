@@ -1,5 +1,6 @@
 """The reduced controller against the full one, on the parts of `parts.py`."""
 
+import warnings
 from typing import Any, ClassVar
 from unittest.mock import patch
 
@@ -57,9 +58,25 @@ def loop(name: str, is_fine: int, is_reduced: int) -> dict[str, Any]:
     return columns | {"errors": errors, "vertices": mesh.num_vertices()}
 
 
+def adaptive(is_reduced: int) -> dict[str, Any]:
+    """The mould's controller with no setting but the hold."""
+    part = Part("mould", meshed("mould", is_fine=False))
+    controller = fg.Controller(part.model, 600, 30, hold=30, reduced=bool(is_reduced))
+    with warnings.catch_warnings(action="ignore"):  # of the mesh, which misses the tolerance
+        steps = fg.closed_loop(controller, fg.Plant(part.plant, substeps=2), 6).steps
+    errors = [abs(each.time_error / each.value) for each in steps]
+    return {
+        "seconds": [each.seconds for each in steps],
+        "errors": errors,
+        "last": steps[-1].stopped,
+    }
+
+
 def compare(name: str) -> None:
-    in_new_process("part", name, 0, 1)  # compiles the kernels
-    full, small, large = (in_new_process("part", name, *kind) for kind in ((0, 0), (0, 1), (1, 1)))
+    in_new_process("part", "loop", name, 0, 1)  # compiles the kernels
+    full, small, large = (
+        in_new_process("part", "loop", name, *kind) for kind in ((0, 0), (0, 1), (1, 1))
+    )
     print(
         f"       {name}: {small['vertices']} vertices; up to {max(small['modes']):.0f} modes and "
         f"{max(small['elements']):.0f} elements; {sum(small['enrichments']):.0f} enrichments; "
@@ -94,3 +111,10 @@ def compare(name: str) -> None:
 def reduction() -> None:
     for name in DRAWINGS:
         compare(name)
+    for is_reduced, kind in enumerate(("full", "reduced")):
+        run = in_new_process("part", "adaptive", is_reduced)
+        detail = (
+            f"median step {np.median(run['seconds']):.2g} s; time error up to "
+            f"{max(run['errors']):.1%}; stopped at {run['last']}"
+        )
+        report(f"mould, default settings, {kind}, peak GB", run["peak"] / 1e3, "<=", 2, detail)

@@ -95,10 +95,10 @@ def endurance(steps: int, own_loop: int) -> dict[str, float]:
     return {"early": memory[19], "late": memory[-1]}
 
 
-def part(*arguments: Any) -> dict[str, Any]:
-    from reduction import loop  # needs Gmsh
+def part(job: str, *arguments: Any) -> dict[str, Any]:
+    import reduction  # needs Gmsh
 
-    return loop(*arguments) | {"peak": megabytes("VmHWM")}
+    return getattr(reduction, job)(*arguments) | {"peak": megabytes("VmHWM")}
 
 
 if __name__ == "__main__":
