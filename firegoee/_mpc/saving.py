@@ -78,6 +78,7 @@ def restore(controller: Planner, path: Any) -> None:
     settings = settings_of(controller, with_data=False)
 
     def wanted(saved: dict[str, Any]) -> dict[str, Any]:
+        saved.setdefault("reduced", False)
         if controller.is_scheme_open:
             settings["time_degree"] = saved["time_degree"]
         return settings
