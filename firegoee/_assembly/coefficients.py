@@ -123,7 +123,9 @@ def is_uniform(terminal: Any) -> bool:
 
 
 def _global_nodes(space: Any, twin: Link) -> np.ndarray:
-    return twin.by_cell(space.dof_dset.scalar_lgmap.indices[space.cell_node_map().values])
+    if (nodes := space.cell_node_map()) not in twin.cell_nodes:
+        twin.cell_nodes[nodes] = twin.by_cell(space.dof_dset.scalar_lgmap.indices[nodes.values])
+    return twin.cell_nodes[nodes]
 
 
 def node_numbers(space: Any) -> Piecewise:

@@ -142,7 +142,8 @@ class Layout:
         vector = np.zeros((*rows.shape[:-2], self.size))
         for group in self.groups:
             nodes = slice(len(group.nodes)) if group.degree else self._owners(1).starts[:-1]
-            group.rows(vector)[:] = rows[..., nodes, :][..., group.components]
+            columns = group.components if len(self.groups) > 1 else slice(None)  # saves a copy
+            group.rows(vector)[:] = rows[..., nodes, :][..., columns]
         return vector
 
     def interpolated(self, rows: np.ndarray, source: Mesh) -> np.ndarray:

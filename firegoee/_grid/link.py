@@ -54,6 +54,7 @@ class Link:
         self.corners = points[cells]  # in Firedrake's local vertex order
         self.mesh = twin or self._twin(points, cells)
         self._numbers: dict[int, np.ndarray] = {}
+        self.cell_nodes: dict[Any, np.ndarray] = {}  # global numbers, by a space's cell node map
         self._finer: dict[int, Link] = {0: self}
         source.firegoee_link = self
 
