@@ -91,8 +91,9 @@ def compare(name: str) -> None:
         a, b = max(full["hottest"]), max(small["hottest"])
         report(f"{name}, over the limit", b - HOT_SPOT, "<=", TOLERANCE, f"{a:.3f}, {b:.3f} °C")
     is_rejected, estimated, true = np.transpose(full["errors"])
-    counts, ratios = np.abs(true) > 0.1, estimated / true
-    factors = np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)
+    counts = np.abs(true) > 0.1
+    ratios = estimated / np.where(counts, true, np.nan)
+    factors = np.where(ratios > 0, np.exp(np.abs(np.log(np.abs(ratios)))), np.inf)
     for kind, chosen in (("applied", is_rejected == 0), ("rejected", is_rejected == 1)):
         detail = (
             f"{(chosen & counts).sum()} of {chosen.sum()} exceed a tenth of the tolerance; the "

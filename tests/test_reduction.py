@@ -201,7 +201,7 @@ def test_where_no_basis_is_tried_the_step_is_the_full_one(settings, reason):
 
 @slow
 def test_a_travelling_front_ends_up_in_full():
-    pairs = list(side_by_side(reducible.front(), 13))
+    pairs = list(side_by_side(reducible.front(), 15))
     for full, reduced in pairs:
         assert reduced.result.estimate.value == pytest.approx(full.result.estimate.value, rel=1e-3)
     reasons = [reduced.result.reduction.reason for _, reduced in pairs]
